@@ -1,0 +1,1 @@
+"""The factors and the background of the model."""

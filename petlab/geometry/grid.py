@@ -1,0 +1,130 @@
+"""The voxel grid of an image."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from petlab.errors import PetlabError
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Grid:
+    """A regular grid of voxels in 2D or 3D. Arrays on it are indexed ``[x, y]`` or ``[x, y, z]``.
+
+    Parameters
+    ----------
+    shape : sequence of 2 or 3 ints
+        Number of voxels along each axis.
+    voxel_mm : float or sequence of floats
+        Voxel size, in mm.
+    centre_mm : float or sequence of floats
+        Position of the middle of the grid, in mm.
+    axes : array, optional
+        Row ``i`` is the unit vector along which index ``i`` grows. The default is +x, +y, +z.
+
+    Examples
+    --------
+    >>> Grid((4, 2), voxel_mm=2.0).coordinates_mm()
+    (array([-3., -1.,  1.,  3.]), array([-1.,  1.]))
+    """
+
+    shape: tuple[int, ...]
+    voxel_mm: tuple[float, ...]
+    centre_mm: tuple[float, ...]
+    axes: tuple[tuple[float, ...], ...]
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        voxel_mm: ArrayLike,
+        centre_mm: ArrayLike = 0.0,
+        axes: ArrayLike | None = None,
+    ) -> None:
+        if np.shape(shape) not in ((2,), (3,)) or any(n < 1 or n != int(n) for n in shape):
+            raise PetlabError(f"A grid's shape is 2 or 3 positive whole numbers, not {shape}.")
+        ndim = len(shape)
+        voxel, centre = (_per_axis("voxel_mm", voxel_mm, ndim), _per_axis("centre_mm", centre_mm, ndim))
+        if min(voxel) <= 0:
+            raise PetlabError(f"voxel_mm must be positive, not {voxel_mm}.")
+        directions = np.eye(ndim) if axes is None else np.asarray(axes, float) + 0.0
+        if (
+            directions.shape != (ndim, ndim)
+            or not np.allclose(np.linalg.norm(directions, axis=1), 1, atol=1e-3)
+            or abs(np.linalg.det(directions)) < 1e-3
+        ):
+            raise PetlabError(f"axes must be {ndim} independent unit vectors, not {directions.tolist()}.")
+        object.__setattr__(self, "shape", tuple(int(n) for n in shape))
+        object.__setattr__(self, "voxel_mm", voxel)
+        object.__setattr__(self, "centre_mm", centre)
+        object.__setattr__(self, "axes", tuple(tuple(row) for row in directions.tolist()))
+
+    @classmethod
+    def from_affine(cls, shape: Sequence[int], affine: ArrayLike) -> "Grid":
+        """The grid whose `affine` takes voxel indices to positions in mm."""
+        matrix = np.asarray(affine, float)
+        steps = matrix[:-1, :-1].T
+        voxel_mm = np.linalg.norm(steps, axis=1)
+        if not (np.isfinite(matrix).all() and voxel_mm.all()):
+            raise PetlabError(f"The affine {matrix.tolist()} does not place the voxels in space.")
+        centre_mm = matrix[:-1, -1] + (np.asarray(shape) - 1) / 2 @ steps
+        return cls(shape, voxel_mm, centre_mm, steps / voxel_mm[:, None])
+
+    @property
+    def ndim(self) -> int:
+        """2 or 3."""
+        return len(self.shape)
+
+    @property
+    def size_mm(self) -> tuple[float, ...]:
+        """Edge-to-edge length along each axis, in mm."""
+        return tuple(n * voxel for n, voxel in zip(self.shape, self.voxel_mm, strict=True))
+
+    @property
+    def is_aligned(self) -> bool:
+        """Whether the indices grow along +x, +y and +z."""
+        return bool(np.allclose(self.axes, np.eye(self.ndim), atol=1e-6))
+
+    @property
+    def affine(self) -> np.ndarray:
+        """The homogeneous matrix from voxel indices to positions in mm."""
+        steps = np.array(self.axes) * np.array(self.voxel_mm)[:, None]
+        matrix = np.eye(self.ndim + 1)
+        matrix[:-1, :-1] = steps.T
+        matrix[:-1, -1] = self.centre_mm - (np.array(self.shape) - 1) / 2 @ steps
+        return matrix
+
+    def coordinates_mm(self) -> tuple[np.ndarray, ...]:
+        """Voxel centres along each axis of an aligned grid, in mm."""
+        if not self.is_aligned:
+            raise PetlabError("This grid is flipped or oblique. Use Image.aligned() first, or its affine.")
+        return tuple(
+            centre + (np.arange(n) - (n - 1) / 2) * voxel
+            for n, voxel, centre in zip(self.shape, self.voxel_mm, self.centre_mm, strict=True)
+        )
+
+    def mesh_mm(self) -> tuple[np.ndarray, ...]:
+        """``x, y`` or ``x, y, z`` of every voxel in mm, as arrays that broadcast to the grid's shape."""
+        if self.is_aligned:
+            return tuple(np.meshgrid(*self.coordinates_mm(), indexing="ij", sparse=True))
+        indices = np.indices(self.shape, sparse=True)
+        return tuple(
+            row[-1] + sum(step * index for step, index in zip(row[:-1], indices, strict=True))
+            for row in self.affine[:-1]
+        )
+
+    def __repr__(self) -> str:
+        def rounded(values: ArrayLike) -> str:
+            return str((np.round(values, 4) + 0.0).tolist())
+
+        centre = f", centre_mm={rounded(self.centre_mm)}" if np.round(self.centre_mm, 4).any() else ""
+        axes = "" if self.is_aligned else f", axes={rounded(self.axes)}"
+        return f"Grid({self.shape}, voxel_mm={rounded(self.voxel_mm)}{centre}{axes})"
+
+
+def _per_axis(name: str, value: ArrayLike, ndim: int) -> tuple[float, ...]:
+    values = np.asarray(value, float)
+    if values.shape not in ((), (1,), (ndim,)) or not np.isfinite(values).all():
+        raise PetlabError(f"{name} must be one finite number or {ndim} of them, not {value}.")
+    return tuple(np.broadcast_to(values, ndim).tolist())

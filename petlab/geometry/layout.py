@@ -1,0 +1,137 @@
+"""How a cylindrical scanner's lines of response are arranged in a sinogram."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from petlab.errors import PetlabError
+from petlab.geometry.scanner import Scanner
+from petlab.geometry.tof import TimeOfFlight
+
+
+@dataclass(frozen=True, init=False)
+class SinogramLayout:
+    """The bins of a sinogram, indexed ``[TOF bin, view, plane, radial bin]``.
+
+    Without TOF there is no first axis, and with one ring there is no plane axis. TOF comes first so
+    that factors without TOF broadcast against a TOF sinogram.
+
+    Planes are grouped into segments by the ring difference d = ring A - ring B. Segment 0 holds
+    ``abs(d) <= span // 2`` and each further segment the next `span` differences. Segments are stored in
+    the order 0, +1, -1, +2, ... Within one, ring pairs with the same sum of rings share a plane, which
+    holds their sum.
+
+    Parameters
+    ----------
+    scanner : Scanner
+    span : int, optional
+        Axial compression. 1 gives each ring pair its own plane. The default is the scanner's.
+    max_ring_difference : int, optional
+        The largest ``abs(d)`` kept. The default is the scanner's.
+    tof_mashing : int, optional
+        How many of the scanner's TOF bins make one bin here. The default is the scanner's.
+    tof : bool
+        False sums over TOF.
+
+    Examples
+    --------
+    >>> SinogramLayout(Scanner.signa()).shape
+    (27, 224, 1981, 357)
+    """
+
+    scanner: Scanner
+    span: int
+    max_ring_difference: int
+    tof: TimeOfFlight | None
+
+    def __init__(
+        self,
+        scanner: Scanner,
+        *,
+        span: int | None = None,
+        max_ring_difference: int | None = None,
+        tof_mashing: int | None = None,
+        tof: bool = True,
+    ) -> None:
+        span = scanner.span if span is None else span
+        limit = scanner.max_ring_difference
+        max_ring_difference = limit if max_ring_difference is None else max_ring_difference
+        if span < 1:
+            raise PetlabError(f"span must be 1 or more, not {span}.")
+        if not 0 <= max_ring_difference <= limit:
+            raise PetlabError(f"max_ring_difference must be from 0 to {limit}, not {max_ring_difference}.")
+        mashing = scanner.tof_mashing if tof_mashing is None else tof_mashing
+        object.__setattr__(self, "scanner", scanner)
+        object.__setattr__(self, "span", span)
+        object.__setattr__(self, "max_ring_difference", max_ring_difference)
+        object.__setattr__(self, "tof", scanner.tof.mashed(mashing) if tof and scanner.tof else None)
+
+    def without_tof(self) -> "SinogramLayout":
+        """The same layout summed over TOF, as for attenuation and normalisation."""
+        return SinogramLayout(
+            self.scanner, span=self.span, max_ring_difference=self.max_ring_difference, tof=False
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of a sinogram."""
+        tof = (self.tof.n_bins,) if self.tof else ()
+        planes = (self.n_planes,) if self.scanner.n_rings > 1 else ()
+        return (*tof, self.scanner.n_views, *planes, self.scanner.n_radial)
+
+    @property
+    def angles_deg(self) -> np.ndarray:
+        """φ of each view, in degrees."""
+        return self.scanner.angles_deg
+
+    @property
+    def radial_mm(self) -> np.ndarray:
+        """s of each radial bin, in mm."""
+        return self.scanner.radial_mm
+
+    @cached_property
+    def plane_of_rings(self) -> np.ndarray:
+        """The Michelogram: the plane of each ``[ring A, ring B]``, or -1 where the pair is not kept."""
+        ring_a, ring_b = np.indices((self.scanner.n_rings,) * 2)
+        kept = abs(ring_a - ring_b) <= self.max_ring_difference
+        segment = self._segment(ring_a - ring_b)
+        stored_order = 2 * abs(segment) - (segment > 0)
+        planes = np.full(kept.shape, -1, np.int32)
+        key = stored_order * 2 * self.scanner.n_rings + ring_a + ring_b
+        planes[kept] = np.unique(key[kept], return_inverse=True)[1]
+        planes.flags.writeable = False
+        return planes
+
+    @cached_property
+    def n_planes(self) -> int:
+        """Planes in all segments."""
+        return int(self.plane_of_rings.max()) + 1
+
+    @property
+    def ring_pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Ring A, ring B and the plane of every ring pair that is kept."""
+        ring_a, ring_b = np.nonzero(self.plane_of_rings >= 0)
+        return ring_a, ring_b, self.plane_of_rings[ring_a, ring_b]
+
+    @property
+    def pairs_per_plane(self) -> np.ndarray:
+        """How many ring pairs each plane sums."""
+        return np.bincount(self.ring_pairs[2])
+
+    @property
+    def segment_of_plane(self) -> np.ndarray:
+        """The segment to which each plane belongs."""
+        ring_a, ring_b, plane = self.ring_pairs
+        segments = np.empty(self.n_planes, int)
+        segments[plane] = self._segment(ring_a - ring_b)
+        return segments
+
+    def _segment(self, difference: np.ndarray) -> np.ndarray:
+        beyond_first = np.maximum(abs(difference) - self.span // 2, 0)
+        return np.sign(difference) * -(-beyond_first // self.span)
+
+
+def as_layout(geometry: Scanner | SinogramLayout) -> SinogramLayout:
+    """A layout as it is, or a scanner's usual one."""
+    return SinogramLayout(geometry) if isinstance(geometry, Scanner) else geometry

@@ -1,0 +1,282 @@
+"""Cylindrical scanners: where the crystals are, and which pairs of them are in coincidence."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from petlab.errors import PetlabError
+from petlab.geometry.grid import Grid
+from petlab.geometry.tof import TimeOfFlight
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Scanner:
+    """A cylinder of crystals. Make one with `cylinder`, `signa` or `mmr`.
+
+    Seen from the foot of the bed, x points right, y down and z into the bore. A crystal at angle θ
+    lies at x = R sin θ, y = -R cos θ: angles run clockwise from the top. A transaxial line is named by
+    its view and radial bin. It is the line x cos φ + y sin φ = s, where φ grows with the view and s with
+    the radial bin. It runs from its end A to its end B along (-sin φ, cos φ).
+
+    Use `dataclasses.replace` to change a field.
+
+    Attributes
+    ----------
+    name : str
+    radius_mm : float
+        Radius at the mean depth of interaction.
+    crystal_angles_deg : tuple of floats
+        θ of each crystal position in a ring, in increasing order.
+    ring_z_mm : tuple of floats
+        z of each ring, in increasing order.
+    length_mm : float
+        Axial length of the detector, gaps included.
+    fov_mm : float
+        Diameter of the transaxial field of view.
+    n_radial : int
+        Radial bins in each view. Bin ``n_radial // 2`` joins opposite crystals.
+    max_ring_difference : int
+        The most oblique coincidences that are recorded.
+    tof : TimeOfFlight or None
+        Timing resolution, and the bins in which events are recorded.
+    gaps : tuple of ints
+        Positions in a ring that hold no crystal.
+    span, tof_mashing : int
+        Compression of the scanner's usual sinogram: see `SinogramLayout`.
+    energy_window_kev : pair of floats
+    energy_resolution : float
+        FWHM at 511 keV, as a fraction of 511 keV.
+    """
+
+    name: str
+    radius_mm: float
+    crystal_angles_deg: tuple[float, ...]
+    ring_z_mm: tuple[float, ...]
+    length_mm: float
+    fov_mm: float
+    n_radial: int
+    max_ring_difference: int
+    tof: TimeOfFlight | None = None
+    gaps: tuple[int, ...] = ()
+    span: int = 1
+    tof_mashing: int = 1
+    energy_window_kev: tuple[float, float] = (425.0, 650.0)
+    energy_resolution: float = 0.11
+
+    def __post_init__(self) -> None:
+        for field in ("crystal_angles_deg", "ring_z_mm", "gaps", "energy_window_kev"):
+            object.__setattr__(self, field, tuple(np.asarray(getattr(self, field)).tolist()))
+        angles = np.array(self.crystal_angles_deg)
+        rules = {
+            "an even number of crystals, from 4 to 8192": self.n_crystals in range(4, 8193, 2),
+            "crystal angles that increase within one turn": (np.diff([*angles, *angles[:1] + 360]) > 0).all(),
+            "from 1 to 1024 rings": 1 <= self.n_rings <= 1024,
+            "ring positions that increase": (np.diff([-np.inf, *self.ring_z_mm, np.inf]) > 0).all(),
+            "a positive length": 0 < self.length_mm < math.inf,
+            "a field of view inside the ring": 0 < self.fov_mm < 2 * self.radius_mm < math.inf,
+            "fewer radial bins than crystals": 1 <= self.n_radial < self.n_crystals,
+            "a maximum ring difference below the number of rings": (
+                0 <= self.max_ring_difference < self.n_rings
+            ),
+            "gaps that are crystal positions": all(0 <= gap < self.n_crystals for gap in self.gaps),
+        }
+        for rule, holds in rules.items():
+            if not holds:
+                raise PetlabError(f"The scanner '{self.name}' needs {rule}.")
+
+    @classmethod
+    def cylinder(
+        cls,
+        crystals: int = 384,
+        rings: int = 1,
+        *,
+        radius_mm: float = 300.0,
+        fov_mm: float | None = None,
+        ring_pitch_mm: float = 5.0,
+        view_offset_deg: float = 0.0,
+        tof_fwhm_ps: float | None = None,
+        crystals_per_block: int = 1,
+        block_gap_mm: float = 0.0,
+        rings_per_block: int = 1,
+        ring_gap_mm: float = 0.0,
+        name: str = "Cylinder",
+    ) -> "Scanner":
+        """Define a scanner. With one ring it is a 2D scanner.
+
+        Parameters
+        ----------
+        crystals, rings : int
+            Crystals in a ring, and rings.
+        radius_mm : float
+            Radius at the mean depth of interaction.
+        fov_mm : float, optional
+            Diameter of the field of view. The default is two thirds of the ring's.
+        ring_pitch_mm : float
+            Distance between the rings of a block.
+        view_offset_deg : float
+            Angle of crystal 0, clockwise from the top as seen from the foot of the bed.
+        tof_fwhm_ps : float, optional
+            Timing resolution. The bins are half as wide, and cover the field of view.
+        crystals_per_block, block_gap_mm : int, float
+            An extra gap along the ring after each block of so many crystals.
+        rings_per_block, ring_gap_mm : int, float
+            An extra axial gap after each block of so many rings.
+        name : str
+
+        Examples
+        --------
+        >>> Scanner.cylinder(192, rings=8, tof_fwhm_ps=400).n_views
+        96
+        """
+        fov_mm = radius_mm * 4 / 3 if fov_mm is None else fov_mm
+        if min(crystals, rings, crystals_per_block, rings_per_block) < 1:
+            raise PetlabError(f"The scanner '{name}' needs at least one crystal and ring in each block.")
+        if crystals % crystals_per_block or rings % rings_per_block:
+            raise PetlabError(f"The scanner '{name}' needs a whole number of blocks, around and along.")
+        if not 0 < fov_mm < 2 * radius_mm:
+            raise PetlabError(f"The scanner '{name}' needs a field of view inside the ring.")
+        block, place = np.divmod(np.arange(crystals), crystals_per_block)
+        block_deg = 360 * crystals_per_block / crystals
+        pitch_deg = (block_deg - math.degrees(block_gap_mm / radius_mm)) / crystals_per_block
+        ring_z = np.arange(rings) * ring_pitch_mm + np.arange(rings) // rings_per_block * ring_gap_mm
+        half_radial = math.ceil(math.asin(fov_mm / 2 / radius_mm) * crystals / math.pi)
+        return cls(
+            name=name,
+            radius_mm=radius_mm,
+            crystal_angles_deg=tuple(view_offset_deg + block * block_deg + place * pitch_deg),
+            ring_z_mm=tuple(ring_z - ring_z[-1] / 2),
+            length_mm=float(ring_z[-1] + ring_pitch_mm),
+            fov_mm=fov_mm,
+            n_radial=min(2 * half_radial + 1, crystals - 1),
+            max_ring_difference=rings - 1,
+            tof=None
+            if tof_fwhm_ps is None
+            else TimeOfFlight.covering(math.hypot(fov_mm, ring_z[-1]), tof_fwhm_ps),
+        )
+
+    @classmethod
+    def signa(cls) -> "Scanner":
+        """The GE SIGNA PET/MR: 45 rings of 448 crystals, 390 ps, with the gaps between its modules."""
+        cylinder = cls.cylinder(
+            448,
+            45,
+            radius_mm=320.3,
+            fov_mm=600.0,
+            ring_pitch_mm=(250.2 - 4 * 2.8) / 45,
+            view_offset_deg=-5.23,
+            crystals_per_block=16,
+            block_gap_mm=320.3 * (2 * math.pi / 28 - 16 * 0.01259),
+            rings_per_block=9,
+            ring_gap_mm=2.8,
+            name="GE SIGNA PET/MR",
+        )
+        timing = TimeOfFlight(fwhm_ps=390.0, bin_ps=13.02, n_bins=351)
+        return replace(cylinder, n_radial=357, tof=timing, span=2, tof_mashing=13, energy_resolution=0.105)
+
+    @classmethod
+    def mmr(cls) -> "Scanner":
+        """The Siemens Biograph mMR: 64 rings of 504 positions, every ninth a gap. It has no TOF."""
+        cylinder = cls.cylinder(
+            504, 64, radius_mm=335.0, fov_mm=588.0, ring_pitch_mm=4.0625, name="Siemens Biograph mMR"
+        )
+        return replace(
+            cylinder,
+            n_radial=344,
+            max_ring_difference=60,
+            gaps=tuple(range(0, 504, 9)),
+            span=11,
+            energy_window_kev=(430.0, 610.0),
+            energy_resolution=0.145,
+        )
+
+    @property
+    def n_crystals(self) -> int:
+        """Crystal positions in a ring, gaps included."""
+        return len(self.crystal_angles_deg)
+
+    @property
+    def n_rings(self) -> int:
+        """Number of rings."""
+        return len(self.ring_z_mm)
+
+    @property
+    def n_views(self) -> int:
+        """Views over 180°."""
+        return self.n_crystals // 2
+
+    @property
+    def is_crystal(self) -> np.ndarray:
+        """For each position in a ring, False where it is a gap."""
+        return ~np.isin(np.arange(self.n_crystals), self.gaps)
+
+    @property
+    def crystal_xy_mm(self) -> np.ndarray:
+        """x and y of each position in a ring, in mm, shaped (crystals, 2)."""
+        theta = np.radians(self.crystal_angles_deg)
+        return self.radius_mm * np.stack([np.sin(theta), -np.cos(theta)], axis=-1)
+
+    @cached_property
+    def line_crystals(self) -> np.ndarray:
+        """The crystals at ends A and B of each transaxial line, shaped (views, radial bins, 2)."""
+        view = np.arange(self.n_views)[:, None]
+        radial = np.arange(self.n_radial) - self.n_radial // 2
+        ends = np.stack([view + (radial + 1) // 2, view - radial // 2 + self.n_views], axis=-1)
+        return _read_only((ends % self.n_crystals).astype(np.int16))
+
+    @cached_property
+    def line_ends_mm(self) -> np.ndarray:
+        """x and y of both ends of each transaxial line, in mm, shaped (views, radial bins, 2, 2)."""
+        return _read_only(self.crystal_xy_mm[self.line_crystals])
+
+    @property
+    def angles_deg(self) -> np.ndarray:
+        """φ of each view in degrees, as if the crystals were evenly spaced.
+
+        The lines of every other radial bin lie half a view further on.
+        """
+        even = np.arange(self.n_crystals) * 360 / self.n_crystals
+        return even[: self.n_views] + np.mean(self.crystal_angles_deg - even)
+
+    @property
+    def radial_mm(self) -> np.ndarray:
+        """s of each radial bin in mm, as if the crystals were evenly spaced. Bins narrow outwards."""
+        radial = np.arange(self.n_radial) - self.n_radial // 2
+        return self.radius_mm * np.sin(np.pi * radial / self.n_crystals)
+
+    def grid(self, voxel_mm: ArrayLike | None = None) -> Grid:
+        """An image grid that covers the field of view: 2D for one ring, else 3D.
+
+        Parameters
+        ----------
+        voxel_mm : float or one float for each axis, optional
+            Voxel size. By default pixels are about 1.4 radial bins wide and planes half a ring thick.
+        """
+        plane_mm = self.length_mm / self.n_rings / 2
+        size_mm = [self.fov_mm, self.fov_mm, self.length_mm - plane_mm][: 2 if self.n_rings == 1 else 3]
+        if voxel_mm is None:
+            pixels = self.fov_mm / (1.4 * np.pi * self.radius_mm / self.n_crystals)
+            pixel_mm = self.fov_mm / (8 * max(1, round(pixels / 8)))
+            voxel_mm = [pixel_mm, pixel_mm, plane_mm][: len(size_mm)]
+        voxels = Grid([1] * len(size_mm), voxel_mm).voxel_mm
+        shape = [max(1, round(size / voxel)) for size, voxel in zip(size_mm, voxels, strict=True)]
+        return Grid(shape, voxels)
+
+    def require_same_lines(self, other: "Scanner") -> None:
+        """Raise `PetlabError` unless the other scanner has as many rings, views and radial bins."""
+        if (self.n_rings, self.n_views, self.n_radial) != (other.n_rings, other.n_views, other.n_radial):
+            raise PetlabError(f"Data from {self} cannot be combined with data from {other}.")
+
+    def __repr__(self) -> str:
+        timing = f"{self.tof.fwhm_ps:g} ps TOF" if self.tof else "no TOF"
+        return (
+            f"<{self.name}: {self.n_rings} ring{'s' * (self.n_rings > 1)} of {self.n_crystals} crystals, "
+            f"radius {self.radius_mm:g} mm, field of view {self.fov_mm:g} mm, {timing}>"
+        )
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,99 @@
+"""An array that knows where it is."""
+
+import itertools
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from petlab.errors import PetlabError
+from petlab.geometry import Grid
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Image:
+    """Voxel values on a grid in patient coordinates (LPS, mm).
+
+    Attributes
+    ----------
+    array : ndarray
+        Values indexed ``[x, y]`` or ``[x, y, z]``. ``np.asarray(image)`` gives it too.
+    grid : Grid
+    units : str
+        For instance "Bq/mL", "1/mm", or "a.u." for arbitrary units.
+    record : dict or None
+        For a reconstruction, its settings and the corrections that were and were not applied.
+    """
+
+    array: np.ndarray
+    grid: Grid
+    units: str = "a.u."
+    record: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "array", np.asarray(self.array))
+        if self.array.shape != self.grid.shape:
+            raise PetlabError(f"An array of shape {self.array.shape} does not fit {self.grid}.")
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.array, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        return f"<Image from {self.array.min():.4g} to {self.array.max():.4g} {self.units} on {self.grid}>"
+
+    def resample(self, grid: Grid) -> "Image":
+        """The image on another grid, by position, with linear interpolation. Zero lies outside.
+
+        Voxels much larger than the image's own take the mean of the values that they cover.
+        """
+        if grid.ndim != self.grid.ndim:
+            raise PetlabError(f"A {self.grid.ndim}D image cannot be resampled to a {grid.ndim}D grid.")
+        to_index = np.linalg.solve(self.grid.affine, grid.affine)
+        if grid.shape == self.grid.shape and np.allclose(to_index, np.eye(grid.ndim + 1), atol=1e-5):
+            return replace(self, grid=grid)
+        return replace(self, array=_interpolate(self.array, to_index, grid.shape), grid=grid)
+
+    def aligned(self) -> "Image":
+        """The image with its indices along +x, +y and +z. Only an oblique image is interpolated."""
+        if self.grid.is_aligned:
+            return self
+        axes = np.array(self.grid.axes)
+        order = list(max(itertools.permutations(range(len(axes))), key=lambda p: abs(axes[list(p)]).trace()))
+        voxel_mm = np.take(self.grid.voxel_mm, order)
+        signs = np.sign(axes[order].diagonal())
+        if np.allclose(axes[order], np.diag(signs), atol=1e-6):
+            array = np.flip(self.array.transpose(order), tuple(np.flatnonzero(signs < 0)))
+            return replace(self, array=array, grid=Grid(array.shape, voxel_mm, self.grid.centre_mm))
+        shape = np.ceil(self.grid.size_mm @ abs(axes) / voxel_mm - 1e-6).astype(int)
+        return self.resample(Grid(shape.tolist(), voxel_mm, self.grid.centre_mm))
+
+    def smooth(self, fwhm_mm: ArrayLike) -> "Image":
+        """The image after a Gaussian filter of `fwhm_mm`: one width in mm, or one for each axis."""
+        from petlab.operators.blur import GaussianBlur
+
+        return replace(self, array=GaussianBlur(self.grid, fwhm_mm).forward(self.array))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NIfTI file (.nii or .nii.gz), whole or not at all, with any `record` beside it as JSON."""
+        from petlab.io.nifti import write_nifti
+
+        write_nifti(self, path)
+
+
+def _interpolate(array: np.ndarray, to_index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    from scipy import ndimage  # slow to import
+
+    values = np.asarray(array, np.result_type(array.dtype, np.float32))
+    steps, origin = to_index[:-1, :-1], to_index[:-1, -1]
+    samples = np.maximum(np.round(np.linalg.norm(steps, axis=0)), 1).astype(int)
+    total = np.zeros(shape, values.dtype)
+    for sample in np.ndindex(*samples):
+        offset = origin + steps @ ((np.array(sample) + 0.5) / samples - 0.5)
+        # Edge voxels keep their value out to their outer faces, and no further.
+        inside = ndimage.affine_transform(
+            np.ones_like(values, bool), steps, offset, shape, order=0, mode="grid-constant"
+        )
+        total += inside * ndimage.affine_transform(values, steps, offset, shape, order=1, mode="nearest")
+    return total / values.dtype.type(samples.prod())

@@ -1,0 +1,184 @@
+"""The one model of the data: expected = factors * A(image) + background."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from petlab.errors import PetlabError
+from petlab.geometry import Events, SinogramLayout
+from petlab.operators.base import Operator
+from petlab.operators.events import EventProjector
+from petlab.operators.matrix import Matrix
+from petlab.operators.sinogram import SinogramProjector
+
+_BINS_AT_ONCE = 2**23
+
+
+class Model:
+    """Expected counts: ``factors * projector.forward(image) + background``.
+
+    Corrections belong here and never in the counts, which must stay Poisson.
+
+    Parameters
+    ----------
+    projector : Operator or matrix
+    factors : float or array
+        What multiplies each bin or event: efficiency, attenuation, duration. Zero for a gap.
+    background : float or array
+        Expected randoms and scatter in each bin, or in each event's bin. An array without a TOF axis
+        is added to *every* TOF bin, so divide it by their number first.
+    line_factors : function, optional
+        For events only, whose sensitivity needs the factors of every line, counted or not. Given an
+        array of views, it returns their factors in the layout ``SinogramLayout(scanner, span=1,
+        tof=False)``. It is needed when `factors` is an array.
+
+    Examples
+    --------
+    >>> Model([[1, 0], [1, 1]], factors=0.5, background=1).expected([2, 4])
+    array([2., 4.])
+    """
+
+    def __init__(
+        self,
+        projector: Operator | Any,
+        factors: ArrayLike = 1.0,
+        background: ArrayLike = 0.0,
+        *,
+        line_factors: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        self.projector = projector if isinstance(projector, Operator) else Matrix(projector)
+        self.factors = non_negative("factors", factors, self.projector.data_shape)
+        self.background = non_negative("background", background, self.projector.data_shape)
+        self.line_factors = line_factors
+        self._subsets: dict[int, list[tuple[Model, Any]]] = {}
+        if isinstance(projector, EventProjector) and self.factors.ndim and line_factors is None:
+            raise PetlabError(
+                "Factors for each event also need line_factors, since lines without events count in the "
+                "sensitivity. Or build the model on a sinogram, and call its for_events method."
+            )
+
+    def expected(self, image: ArrayLike) -> np.ndarray:
+        """The mean count in each bin, or in each event's bin."""
+        counts = self.projector.forward(image)
+        return counts * _like(self.factors, counts) + _like(self.background, counts)
+
+    def backproject(self, data: ArrayLike) -> np.ndarray:
+        """Aᵀ(factors * data): the adjoint of the model's linear part."""
+        data = np.asarray(data)
+        return self.projector.adjoint(data * _like(self.factors, data))
+
+    @cached_property
+    def sensitivity(self) -> np.ndarray:
+        """The counts expected from unit activity in each voxel: the backprojection of all factors."""
+        if isinstance(self.projector, EventProjector):
+            return self._backproject_every_line(self.projector)
+        return self.projector.adjoint(np.broadcast_to(self.factors, self.projector.data_shape))
+
+    def log_likelihood(self, image: ArrayLike, counts: ArrayLike | None = None) -> float:
+        """Σ (y ln ȳ - ȳ), without the terms that do not depend on the image. Events need no `counts`."""
+        from scipy.special import xlogy  # slow to import
+
+        expected = self.expected(image).astype(float)
+        if isinstance(self.projector, EventProjector):
+            total = np.sum(self.sensitivity * np.asarray(image), dtype=float)
+        else:
+            total = expected.sum()
+        return float(xlogy(checked_counts(self, counts), expected).sum() - total)
+
+    def subsets(self, subsets: int) -> list[tuple["Model", Any]]:
+        """The model of each subset, with its own sensitivity, and the index of its part of the data."""
+        if subsets < 1:
+            raise PetlabError(f"subsets must be 1 or more, not {subsets}.")
+        if subsets == 1:
+            return [(self, Ellipsis)]
+        if subsets not in self._subsets:
+            # Sensitivities are slow to make and large to keep, so the latest split alone is kept.
+            self._subsets = {subsets: [self._subset(number, subsets) for number in range(subsets)]}
+        return self._subsets[subsets]
+
+    def for_events(self, events: Events) -> "Model":
+        """The same model for a list of events, when this one is for a sinogram of span 1."""
+        projector = self.projector
+        if not isinstance(projector, SinogramProjector) or not isinstance(projector.geometry, SinogramLayout):
+            raise PetlabError("Only the model of a scanner's sinogram can be turned into one for events.")
+        layout = projector.geometry
+        if projector.data_shape != layout.shape or layout.n_planes != layout.pairs_per_plane.sum():
+            raise PetlabError("for_events needs a sinogram with every view, and span=1.")
+        if layout.max_ring_difference != events.scanner.max_ring_difference:
+            raise PetlabError(
+                "for_events needs a sinogram with all the ring differences of the events' scanner."
+            )
+        flat_shape = layout.without_tof().shape
+        if self.factors.ndim > len(flat_shape):
+            raise PetlabError("for_events needs factors without a TOF axis.")
+        if layout.tof and events.scanner.tof and events.scanner.tof.n_bins > layout.tof.n_bins:
+            events = events.mash_tof(events.scanner.tof.n_bins // layout.tof.n_bins)
+        factors = np.broadcast_to(self.factors, flat_shape)
+        return Model(
+            EventProjector(events, projector.grid, tof=layout.tof is not None),
+            events.lookup(factors, layout),
+            events.lookup(np.broadcast_to(self.background, layout.shape), layout),
+            line_factors=lambda views: factors[views],
+        )
+
+    def _subset(self, number: int, subsets: int) -> tuple["Model", Any]:
+        projector, index = self.projector.subset(number, subsets)
+        factors, background = (part_of(array, self, index) for array in (self.factors, self.background))
+        return Model(projector, factors, background, line_factors=self.line_factors), index
+
+    def _backproject_every_line(self, projector: EventProjector) -> np.ndarray:
+        scanner, tof = projector.events.scanner, projector.tof
+        # One bin as wide as the coincidence window: counts beyond it are never listed.
+        layout = SinogramLayout(scanner, span=1, tof=bool(tof), tof_mashing=tof.n_bins if tof else 1)
+        n_bins = len(projector.views) * layout.n_planes * scanner.n_radial
+        total = np.zeros(projector.image_shape, np.float32)
+        for views in np.array_split(projector.views, min(-(-n_bins // _BINS_AT_ONCE), len(projector.views))):
+            lines = SinogramProjector(layout, projector.grid, views=views)
+            if self.line_factors:
+                factors = self.line_factors(views)
+            else:
+                factors = scanner.is_crystal[scanner.line_crystals[views]].all(axis=-1) * self.factors
+                factors = factors[:, None] if scanner.n_rings > 1 else factors
+            total += lines.adjoint(non_negative("line_factors", factors, lines.data_shape, broadcast=True))
+        return total
+
+
+def non_negative(name: str, values: ArrayLike, shape: tuple[int, ...], broadcast: bool = False) -> np.ndarray:
+    """`values` as an array, checked to be finite, not negative, and to broadcast to `shape`."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise PetlabError(f"The {name} must be numbers, not {type(values).__name__}.")
+    try:
+        whole = np.broadcast_to(array, shape)
+    except ValueError:
+        raise PetlabError(f"The shape of the {name} is {array.shape}, which does not fit {shape}.") from None
+    if array.size and not 0 <= array.min() <= array.max() < np.inf:
+        raise PetlabError(
+            f"The {name} must be finite and not negative, but span {array.min()} to {array.max()}."
+        )
+    return whole if broadcast else array
+
+
+def checked_counts(model: Model, counts: ArrayLike | None) -> np.ndarray:
+    """Counts that fit the model. Each event counts once unless `counts` says otherwise."""
+    shape = model.projector.data_shape
+    if counts is None and isinstance(model.projector, EventProjector):
+        listed = model.projector.events.counts
+        return np.ones((), np.float32) if listed is None else non_negative("counts", listed, shape)
+    if counts is None or np.shape(counts) != shape:
+        given = "none" if counts is None else f"shape {np.shape(counts)}"
+        raise PetlabError(f"This model needs counts of shape {shape}, but got {given}.")
+    return non_negative("counts", counts, shape)
+
+
+def part_of(array: np.ndarray, model: Model, index: Any) -> np.ndarray:
+    """A subset's part of an array that broadcasts against the model's data."""
+    return np.broadcast_to(array, model.projector.data_shape)[index] if array.ndim else array
+
+
+def _like(array: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Keeps a float32 sinogram from doubling in size when it meets a float64 number."""
+    return array.astype(np.float32) if other.dtype == np.float32 and not array.ndim else array

@@ -1,0 +1,85 @@
+"""What the event and sinogram projectors share: the image and the lines, as the sheet kernels want them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from petlab.errors import PetlabError
+from petlab.geometry import Grid, TimeOfFlight
+from petlab.kernels.lanes import LANES
+from petlab.kernels.sheets import Volume
+from petlab.kernels.threads import in_threads
+from petlab.kernels.timing import Timing
+from petlab.operators.base import as_floats
+
+_NODES_PER_SIGMA = 3
+
+
+class SheetSpace:
+    """A grid with its border, the transaxial lines and rings in its voxels, and the nodes on those lines."""
+
+    def __init__(
+        self, grid: Grid, line_ends_mm: np.ndarray, ring_z_mm: ArrayLike, tof: TimeOfFlight | None
+    ) -> None:
+        ring_z_mm = np.asarray(ring_z_mm, float)
+        if not grid.is_aligned:
+            raise PetlabError(
+                f"A projector's grid must run along +x, +y and +z. Resample the image on {grid}."
+            )
+        if grid.ndim == 2 and len(ring_z_mm) > 1:
+            raise PetlabError(f"A scanner of {len(ring_z_mm)} rings needs a 3D grid, such as scanner.grid().")
+        self.grid = grid
+        border_mm = grid.affine[:-1, -1] - grid.voxel_mm
+        ends = (line_ends_mm - border_mm[:2]) / grid.voxel_mm[:2]
+        length_mm = np.linalg.norm(line_ends_mm[..., 1, :] - line_ends_mm[..., 0, :], axis=-1)
+        self.lines = np.concatenate([ends.reshape(*length_mm.shape, 4), length_mm[..., None]], axis=-1)
+        if grid.ndim == 2:
+            self.plane_mm, self.ring_planes, depth, top = 1.0, np.zeros(1), 1, 0
+        else:
+            self.plane_mm, top = grid.voxel_mm[2], grid.shape[2] + 1
+            self.ring_planes = (ring_z_mm - border_mm[2]) / self.plane_mm
+            depth = LANES * math.ceil((top + 2) / LANES)
+        # No line may climb more than a plane between nodes, and the TOF profile must be well sampled.
+        intervals = float(np.ptp(self.ring_planes))
+        if tof:
+            node_mm = max(tof.sigma_mm / _NODES_PER_SIGMA, min(grid.voxel_mm[:2]) / 4)
+            intervals = max(intervals, length_mm.max() / node_mm)
+        self.volume = Volume(grid.shape[0] + 2, grid.shape[1] + 2, depth, top, max(1, math.ceil(intervals)))
+
+    def project(
+        self, image: ArrayLike, work: Callable[[np.ndarray, int, int], None], cost: int | np.ndarray
+    ) -> None:
+        """Run ``work(bordered image, start, stop)`` in threads."""
+        bordered = self._zeros()
+        self._inside(bordered)[...] = as_floats("image", image, self.grid.shape, np.float32)
+        in_threads(lambda start, stop: work(bordered, start, stop), cost)
+
+    def backproject(self, work: Callable[[np.ndarray, int, int], None], cost: int | np.ndarray) -> np.ndarray:
+        """Run ``work(bordered image, start, stop)`` in threads, each on its own image, and add those up."""
+
+        def on_own_image(start: int, stop: int) -> np.ndarray:
+            bordered = self._zeros()
+            work(bordered, start, stop)
+            return bordered
+
+        total, *others = in_threads(on_own_image, cost, private_bytes=4 * math.prod(self.volume[:3]))
+        for other in others:
+            total += other
+        return self._inside(total).copy()
+
+    def _zeros(self) -> np.ndarray:
+        """A flat image that starts on a cache line, as then does every column."""
+        size = math.prod(self.volume[:3])
+        spare = np.zeros(size + LANES, np.float32)
+        return spare[-(spare.ctypes.data // 4) % LANES :][:size]
+
+    def _inside(self, bordered: np.ndarray) -> np.ndarray:
+        columns = bordered.reshape(self.volume[:3])[1:-1, 1:-1]
+        return columns[..., 0] if self.grid.ndim == 2 else columns[..., 1 : self.volume.top]
+
+
+def as_timing(tof: TimeOfFlight | None) -> Timing:
+    """TOF bins in the kernels' terms."""
+    return Timing(float(tof.sigma_mm), float(tof.bin_mm), int(tof.n_bins)) if tof else Timing()

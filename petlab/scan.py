@@ -1,0 +1,128 @@
+"""One acquisition: its events, and what is known for correcting them."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from petlab.corrections.pairs import PairFactors
+from petlab.corrections.singles import Singles
+from petlab.errors import PetlabError
+from petlab.geometry import Events, PatientFrame, Scanner
+from petlab.image import Image
+
+EventStream = Callable[[], Iterable[Events]]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Scan:
+    """An acquisition, from `open_scan` or a simulation. `dataclasses.replace` changes a field.
+
+    Attributes
+    ----------
+    scanner : Scanner
+    duration_s, start_s : float
+        The events lie from `start_s` to ``start_s + duration_s``. Decay is corrected to time 0.
+    stream : function
+        Each call starts reading the prompts again, as at least one piece of `Events`.
+    delayed_stream : function or None
+        The same for the delayed coincidences.
+    singles : Singles or None
+    normalisation : PairFactors or None
+        The efficiency of each pair of crystals.
+    attenuation : Image or None
+        μ at 511 keV in 1/mm, in patient coordinates.
+    patient : PatientFrame
+    nuclide, half_life_s, branching_ratio
+        None where the files do not say.
+    kept_fraction : float
+        The share of the recorded events that `thin` has left.
+    files : dict
+        The path of each input, by its role.
+    details : dict
+        Further facts from the headers, as text or numbers.
+    warnings : tuple of str
+        What was odd about the files.
+    """
+
+    scanner: Scanner
+    duration_s: float
+    stream: EventStream
+    start_s: float = 0.0
+    delayed_stream: EventStream | None = None
+    singles: Singles | None = None
+    normalisation: PairFactors | None = None
+    attenuation: Image | None = None
+    patient: PatientFrame = field(default_factory=PatientFrame)
+    nuclide: str | None = None
+    half_life_s: float | None = None
+    branching_ratio: float | None = None
+    kept_fraction: float = 1.0
+    files: dict[str, str] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not 0 < self.duration_s < np.inf:
+            raise PetlabError(f"A scan's duration must be positive, not {self.duration_s} s.")
+
+    def events(self) -> Events:
+        """All the prompts, in memory: about 14 bytes each."""
+        return Events.concatenate(self.stream())
+
+    def delayeds(self) -> Events:
+        """All the delayed coincidences."""
+        if self.delayed_stream is None:
+            raise PetlabError(f"This {self.scanner.name} scan has no delayed coincidences.")
+        return Events.concatenate(self.delayed_stream())
+
+    @cached_property
+    def prompts(self) -> int:
+        """The number of prompts. The first use reads through the file."""
+        return round(sum(piece.total for piece in self.stream()))
+
+    def frame(self, start_s: float, stop_s: float) -> "Scan":
+        """The part of the scan with ``start_s <= time < stop_s``."""
+        end_s = self.start_s + self.duration_s
+        if not self.start_s <= start_s < stop_s <= end_s + 1e-6:
+            raise PetlabError(
+                f"The frame from {start_s:g} to {stop_s:g} s is not within the scan, {self.start_s:g} to {end_s:g} s."
+            )
+
+        def in_frame(stream: Iterable[Events]) -> Iterator[Events]:
+            for piece in stream:
+                if piece.time_s is None:
+                    raise PetlabError("These events have no times, so they cannot be cut into frames.")
+                yield piece[(piece.time_s >= np.float32(start_s)) & (piece.time_s < np.float32(stop_s))]
+
+        return self._filtered(in_frame, start_s=start_s, duration_s=stop_s - start_s)
+
+    def thin(self, fraction: float, rng: np.random.Generator) -> "Scan":
+        """Keep each event with probability `fraction`. The image keeps its scale, and gets noisier.
+
+        Randoms fall by `fraction` too. With a truly lower dose they would fall by its square.
+        """
+        if not 0 < fraction <= 1:
+            raise PetlabError(f"The fraction to keep must be above 0 and at most 1, not {fraction}.")
+        seed = rng.integers(2**63)  # so that every reading of the stream keeps the same events
+
+        def thinned(stream: Iterable[Events]) -> Iterator[Events]:
+            draws = np.random.default_rng(seed)
+            for piece in stream:
+                if piece.counts is None:
+                    yield piece[draws.random(len(piece)) < fraction]
+                else:
+                    counts = draws.binomial(np.round(piece.counts).astype(int), fraction)
+                    yield replace(piece, counts=counts)[counts > 0]
+
+        return self._filtered(thinned, kept_fraction=self.kept_fraction * fraction)
+
+    def _filtered(self, select: Callable[[Iterable[Events]], Iterator[Events]], **changes: Any) -> "Scan":
+        prompts, delayeds = self.stream, self.delayed_stream
+        delayed_stream = (lambda: select(delayeds())) if delayeds else None
+        return replace(self, stream=lambda: select(prompts()), delayed_stream=delayed_stream, **changes)
+
+    def __repr__(self) -> str:
+        return f"<Scan of {self.duration_s:g} s on {self.scanner.name}>"
