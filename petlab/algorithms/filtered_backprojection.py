@@ -78,7 +78,7 @@ def fbp(
     trues = trues.reshape(stack_shape)
 
     if isinstance(layout, ParallelBeam):
-        grid, beam, slice_z_mm = grid or layout.grid(), layout, np.zeros(1)
+        grid, beam, slice_z_mm = grid or layout.grid(), layout, layout.plane_z_mm
         views = fill_gaps(divide(trues, factors.astype(np.float32), 0), factors > 0).transpose(0, 2, 1)
     else:
         scanner = layout.scanner

@@ -123,6 +123,12 @@ class Grid:
         return f"Grid({self.shape}, voxel_mm={rounded(self.voxel_mm)}{centre}{axes})"
 
 
+def grid_covering(size_mm: ArrayLike, voxel_mm: ArrayLike) -> Grid:
+    """The centred grid of these voxels that is nearest to `size_mm` along each axis."""
+    voxels = Grid([1] * np.size(size_mm), voxel_mm).voxel_mm
+    return Grid(np.maximum(np.round(np.divide(size_mm, voxels)), 1).tolist(), voxels)
+
+
 def _per_axis(name: str, value: ArrayLike, ndim: int) -> tuple[float, ...]:
     values = np.asarray(value, float)
     if values.shape not in ((), (1,), (ndim,)) or not np.isfinite(values).all():

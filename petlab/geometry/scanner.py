@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from petlab.errors import PetlabError
-from petlab.geometry.grid import Grid
+from petlab.geometry.grid import Grid, grid_covering
 from petlab.geometry.tof import TimeOfFlight
 
 
@@ -260,9 +260,7 @@ class Scanner:
             pixels = self.fov_mm / (1.4 * np.pi * self.radius_mm / self.n_crystals)
             pixel_mm = self.fov_mm / (8 * max(1, round(pixels / 8)))
             voxel_mm = [pixel_mm, pixel_mm, plane_mm][: len(size_mm)]
-        voxels = Grid([1] * len(size_mm), voxel_mm).voxel_mm
-        shape = [max(1, round(size / voxel)) for size, voxel in zip(size_mm, voxels, strict=True)]
-        return Grid(shape, voxels)
+        return grid_covering(size_mm, voxel_mm)
 
     def require_same_lines(self, other: "Scanner") -> None:
         """Raise `PetlabError` unless the other scanner has as many rings, views and radial bins."""

@@ -58,8 +58,8 @@ class SinogramProjector(Operator):
         if isinstance(geometry, ParallelBeam):
             self.grid = grid or geometry.grid()
             self.geometry: SinogramLayout | ParallelBeam = geometry if tof else replace(geometry, tof=None)
-            self._space = SheetSpace(self.grid, _parallel_lines(geometry, self.grid), [0.0], geometry.tof)
-            ring_a = ring_b = plane = np.zeros(1, np.int32)
+            self._space = SheetSpace(self.grid, _parallel_lines(geometry, self.grid), geometry.plane_z_mm, geometry.tof)
+            ring_a = ring_b = plane = np.arange(geometry.n_planes, dtype=np.int32)
         else:
             layout = as_layout(geometry)
             scanner = layout.scanner

@@ -1,0 +1,7 @@
+"""``python -m petlab`` is the ``petlab`` command."""
+
+import sys
+
+from petlab.cli import main
+
+sys.exit(main())

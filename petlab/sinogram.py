@@ -1,0 +1,49 @@
+"""A sinogram that knows its geometry, and what corrects it."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from petlab.errors import PetlabError
+from petlab.geometry import ParallelBeam, PatientFrame, SinogramLayout
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sinogram:
+    """Projection data, as `open_scan` reads it from Interfile or from petlab's own files.
+
+    Attributes
+    ----------
+    array : ndarray
+        The counts, shaped like `geometry`. It may be mapped from a file.
+    geometry : SinogramLayout or ParallelBeam
+    factors, background : ndarray or None
+        As in `Model`: ``expected = factors * projection + background``.
+    patient : PatientFrame
+    files : dict
+        The path of each input, by its role.
+    details : dict
+        Further facts from the headers, as text or numbers.
+    warnings : tuple of str
+        What was odd about the files.
+    """
+
+    array: np.ndarray
+    geometry: SinogramLayout | ParallelBeam
+    _: KW_ONLY
+    factors: np.ndarray | None = None
+    background: np.ndarray | None = None
+    patient: PatientFrame = field(default_factory=PatientFrame)
+    files: dict[str, str] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if np.shape(self.array) != self.geometry.shape:
+            raise PetlabError(
+                f"The sinogram has shape {np.shape(self.array)}, but its geometry has {self.geometry.shape}."
+            )
+
+    def __repr__(self) -> str:
+        return f"<Sinogram of shape {self.geometry.shape}>"
