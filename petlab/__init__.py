@@ -2,7 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
+from petlab import corrections, io
 from petlab.algorithms import fbp, mlem, osem
+from petlab.calibration import calibrate, estimate_normalisation
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.geometry import (
     Events,
@@ -14,6 +16,9 @@ from petlab.geometry import (
     TimeOfFlight,
 )
 from petlab.image import Image
+from petlab.io.discovery import open_scan
+from petlab.io.images import read_image
+from petlab.io.saving import save
 from petlab.operators import (
     EventProjector,
     GaussianBlur,
@@ -23,6 +28,10 @@ from petlab.operators import (
     Operator,
     SinogramProjector,
 )
+from petlab.reconstruction import reconstruct
+from petlab.scan import Scan
+from petlab.scan_model import Corrections
+from petlab.sinogram import Sinogram
 
 if TYPE_CHECKING:
     from petlab.notebook import check, explore, show
@@ -30,6 +39,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Corrections",
     "EventProjector",
     "Events",
     "GaussianBlur",
@@ -43,15 +53,25 @@ __all__ = [
     "PatientFrame",
     "PetlabError",
     "PetlabWarning",
+    "Scan",
     "Scanner",
+    "Sinogram",
     "SinogramLayout",
     "SinogramProjector",
     "TimeOfFlight",
+    "calibrate",
     "check",
+    "corrections",
+    "estimate_normalisation",
     "explore",
     "fbp",
+    "io",
     "mlem",
+    "open_scan",
     "osem",
+    "read_image",
+    "reconstruct",
+    "save",
     "show",
 ]
 

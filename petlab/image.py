@@ -2,7 +2,7 @@
 
 import itertools
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from petlab.errors import PetlabError
 from petlab.geometry import Grid
+from petlab.summary import as_html
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,12 +26,15 @@ class Image:
         For instance "Bq/mL", "1/mm", or "a.u." for arbitrary units.
     record : dict or None
         For a reconstruction, its settings and the corrections that were and were not applied.
+    details : dict
+        Further facts from the file, such as DICOM's frame of reference.
     """
 
     array: np.ndarray
     grid: Grid
     units: str = "a.u."
     record: dict[str, Any] | None = None
+    details: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "array", np.asarray(self.array))
@@ -76,10 +80,27 @@ class Image:
         return replace(self, array=GaussianBlur(self.grid, fwhm_mm).forward(self.array))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NIfTI file (.nii or .nii.gz), whole or not at all, with any `record` beside it as JSON."""
-        from petlab.io.nifti import write_nifti
+        """Write the image, with any `record` beside it: see `petlab.save`."""
+        from petlab.io.saving import save
 
-        write_nifti(self, path)
+        save(self, path)
+
+    def info(self) -> dict[str, Any]:
+        """Its main facts, ready for JSON."""
+        finite = self.array[np.isfinite(self.array)]
+        return {
+            "shape": list(self.grid.shape),
+            "voxel_mm": np.round(self.grid.voxel_mm, 5).tolist(),
+            "centre_mm": (np.round(self.grid.centre_mm, 3) + 0.0).tolist(),
+            **({} if self.grid.is_aligned else {"axes": np.round(self.grid.axes, 4).tolist()}),
+            "units": self.units,
+            "range": [float(finite.min()), float(finite.max())] if finite.size else None,
+            **{key: value for key, value in self.details.items() if key != "dicom"},
+        }
+
+    def _repr_html_(self) -> str:
+        lists = {name: list((self.record or {}).get(name, ())) for name in ("applied", "not_applied")}
+        return as_html("Image", self.info() | lists)
 
 
 def _interpolate(array: np.ndarray, to_index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One acquisition: its events, and what is known for correcting them."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from petlab.corrections.singles import Singles
 from petlab.errors import PetlabError
 from petlab.geometry import Events, PatientFrame, Scanner
 from petlab.image import Image
+from petlab.summary import as_html
 
 EventStream = Callable[[], Iterable[Events]]
 
@@ -34,6 +35,8 @@ class Scan:
         The efficiency of each pair of crystals.
     attenuation : Image or None
         μ at 511 keV in 1/mm, in patient coordinates.
+    given_factors : function or None
+        Reads ready-made factors for every line, as a sinogram of span 1, where the files have them.
     patient : PatientFrame
     nuclide, half_life_s, branching_ratio
         None where the files do not say.
@@ -55,6 +58,7 @@ class Scan:
     singles: Singles | None = None
     normalisation: PairFactors | None = None
     attenuation: Image | None = None
+    given_factors: Callable[[], np.ndarray] | None = None
     patient: PatientFrame = field(default_factory=PatientFrame)
     nuclide: str | None = None
     half_life_s: float | None = None
@@ -82,6 +86,33 @@ class Scan:
     def prompts(self) -> int:
         """The number of prompts. The first use reads through the file."""
         return round(sum(piece.total for piece in self.stream()))
+
+    def info(self) -> dict[str, Any]:
+        """Its main facts, ready for JSON. This counts the prompts, unless they are compressed."""
+        scanner, delayeds = self.scanner, self.delayed_stream
+        parts = {
+            "singles": self.singles,
+            "delayeds": delayeds,
+            "normalisation": self.normalisation,
+            "attenuation": self.attenuation,
+        }
+        return {
+            "scanner": scanner.name,
+            "prompts": None if self.details.get("compressed") else self.prompts,
+            "duration_s": self.duration_s,
+            **({"delayeds": round(sum(piece.total for piece in delayeds()))} if delayeds else {}),
+            **({"singles": round(self.singles.counts.sum(dtype=float))} if self.singles else {}),
+            "rings": scanner.n_rings,
+            "crystals_per_ring": int(scanner.is_crystal.sum()),
+            "tof": scanner.tof is not None and asdict(scanner.tof),
+            "patient_position": self.patient.position,
+            "nuclide": self.nuclide,
+            "half_life_s": self.half_life_s,
+            **self.details,
+            "has": [name for name, part in parts.items() if part is not None],
+            "files": self.files,
+            "warnings": list(self.warnings),
+        }
 
     def frame(self, start_s: float, stop_s: float) -> "Scan":
         """The part of the scan with ``start_s <= time < stop_s``."""
@@ -123,6 +154,9 @@ class Scan:
         prompts, delayeds = self.stream, self.delayed_stream
         delayed_stream = (lambda: select(delayeds())) if delayeds else None
         return replace(self, stream=lambda: select(prompts()), delayed_stream=delayed_stream, **changes)
+
+    def _repr_html_(self) -> str:
+        return as_html("Scan", self.info())
 
     def __repr__(self) -> str:
         return f"<Scan of {self.duration_s:g} s on {self.scanner.name}>"

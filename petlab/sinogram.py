@@ -7,6 +7,7 @@ import numpy as np
 
 from petlab.errors import PetlabError
 from petlab.geometry import ParallelBeam, PatientFrame, SinogramLayout
+from petlab.summary import as_html
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +45,25 @@ class Sinogram:
             raise PetlabError(
                 f"The sinogram has shape {np.shape(self.array)}, but its geometry has {self.geometry.shape}."
             )
+
+    def info(self) -> dict[str, Any]:
+        """Its main facts, ready for JSON."""
+        name = self.geometry.scanner.name if isinstance(self.geometry, SinogramLayout) else "parallel beam"
+        with np.errstate(all="ignore"):
+            total = float(self.array.sum(dtype=float))
+        return {
+            "scanner": name,
+            "prompts": total if np.isfinite(total) else None,
+            "duration_s": None,
+            "shape": list(self.geometry.shape),
+            **self.details,
+            "has": [name for name in ("factors", "background") if getattr(self, name) is not None],
+            "files": self.files,
+            "warnings": list(self.warnings),
+        }
+
+    def _repr_html_(self) -> str:
+        return as_html("Sinogram", self.info())
 
     def __repr__(self) -> str:
         return f"<Sinogram of shape {self.geometry.shape}>"

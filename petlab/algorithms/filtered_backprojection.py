@@ -59,8 +59,7 @@ def fbp(
     ndarray
         The image, as float32. It is zero outside the circle that every view covers.
     """
-    if window not in WINDOWS:
-        raise PetlabError(f"Unknown window '{window}'. Use one of {', '.join(WINDOWS)}.")
+    require_window(window)
     if not 0 < cutoff <= 1:
         raise PetlabError(
             f"cutoff is a fraction of the Nyquist frequency, above 0 and up to 1, not {cutoff}."
@@ -91,6 +90,12 @@ def fbp(
         raise PetlabError(f"A sinogram of {len(slice_z_mm)} slice(s) does not fit a {grid.ndim}D grid.")
     slices = _backproject(_filter(views, beam.bin_mm, window, cutoff), beam, grid)
     return slices[..., 0] if grid.ndim == 2 else slices @ _axial_weights(slice_z_mm, grid)
+
+
+def require_window(window: str) -> None:
+    """Refuse an unknown window."""
+    if window not in WINDOWS:
+        raise PetlabError(f"Unknown window '{window}'. Use one of {', '.join(WINDOWS)}.")
 
 
 def _filter(views: np.ndarray, bin_mm: float, window: str, cutoff: float) -> np.ndarray:
@@ -124,4 +129,4 @@ def _axial_weights(slice_z_mm: np.ndarray, grid: Grid) -> np.ndarray:
     z_mm = grid.coordinates_mm()[2][:, None] + ((np.arange(samples) + 0.5) / samples - 0.5) * plane_mm
     inside = (z_mm >= slice_z_mm[0] - spacing_mm / 2) & (z_mm <= slice_z_mm[-1] + spacing_mm / 2)
     hats = [np.interp(z_mm, slice_z_mm, unit) * inside for unit in np.eye(len(slice_z_mm))]
-    return np.mean(hats, axis=-1, dtype=np.float32)
+    return np.array(hats, np.float32).mean(axis=-1)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import petlab
 from petlab.errors import PetlabError, PetlabWarning
 
-_COMMANDS = ("info", "recon")
+_COMMANDS = ("info", "recon", "convert", "calibrate")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -20,7 +20,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name in _COMMANDS:
         module = importlib.import_module(f"petlab.cli.{name}")
         # Abbreviated flags would stop working as soon as a later release added a similar one.
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     options = parser.parse_args(arguments)
@@ -33,7 +35,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except MemoryError as error:
-        print(f"error: out of memory. {error} Use larger voxels, fewer subsets or shorter frames.", file=sys.stderr)
+        print(
+            f"error: out of memory. {error} Use larger voxels, fewer subsets or shorter frames.",
+            file=sys.stderr,
+        )
         return 1
     except KeyboardInterrupt:
         print("\nInterrupted.", file=sys.stderr)

@@ -49,7 +49,7 @@ class PairFactors:
         self.scanner.require_same_lines(events.scanner)
         out = np.empty(len(events), np.float32)
         columns = (out, events.view, events.radial, events.ring_a, events.ring_b)
-        in_threads(lambda i, j: event_products(*(c[i:j] for c in columns), *self._tables()), len(events))
+        in_threads(lambda i, j: event_products(*[*(c[i:j] for c in columns), *self._tables()]), len(events))
         return out
 
     def sinogram(self, layout: SinogramLayout | None = None, views: ArrayLike | None = None) -> np.ndarray:

@@ -12,7 +12,7 @@ from petlab.errors import PetlabError
 from petlab.geometry.layout import SinogramLayout, as_layout
 from petlab.geometry.scanner import Scanner
 
-_COLUMNS = ("view", "radial", "ring_a", "ring_b", "tof_bin", "time_s", "counts")
+_COLUMNS = ("view", "radial", "ring_a", "ring_b", "tof_bin", "time_s", "counts", "background")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +32,8 @@ class Events:
         Time since the start of the scan, in s.
     counts : float32 array or None
         How many coincidences each entry stands for, as when it is a bin of a sinogram. None means one.
+    background : float32 array or None
+        The expected randoms and scatter in each event's bin, where a file gives them ready-made.
     """
 
     scanner: Scanner
@@ -42,6 +44,7 @@ class Events:
     tof_bin: np.ndarray | None = None
     time_s: np.ndarray | None = None
     counts: np.ndarray | None = None
+    background: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         scanner = self.scanner

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -115,7 +116,7 @@ class Grid:
         )
 
     def __repr__(self) -> str:
-        def rounded(values: ArrayLike) -> str:
+        def rounded(values: Sequence[Any]) -> str:
             return str((np.round(values, 4) + 0.0).tolist())
 
         centre = f", centre_mm={rounded(self.centre_mm)}" if np.round(self.centre_mm, 4).any() else ""

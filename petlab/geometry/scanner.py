@@ -262,6 +262,11 @@ class Scanner:
             voxel_mm = [pixel_mm, pixel_mm, plane_mm][: len(size_mm)]
         return grid_covering(size_mm, voxel_mm)
 
+    def field_of_view(self, grid: Grid) -> np.ndarray:
+        """Which voxels of a grid in the gantry lie inside the transaxial field of view."""
+        x, y, *_ = grid.mesh_mm()
+        return np.broadcast_to(np.hypot(x, y) <= self.fov_mm / 2, grid.shape)
+
     def require_same_lines(self, other: "Scanner") -> None:
         """Raise `PetlabError` unless the other scanner has as many rings, views and radial bins."""
         if (self.n_rings, self.n_views, self.n_radial) != (other.n_rings, other.n_views, other.n_radial):

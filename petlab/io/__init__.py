@@ -1,1 +1,5 @@
-"""Reading and writing files."""
+"""Reading and writing files. `petlab.open_scan`, `petlab.read_image` and `petlab.save` are the way in."""
+
+from petlab.io.interfile.stir_order import from_stir, to_stir
+
+__all__ = ["from_stir", "to_stir"]

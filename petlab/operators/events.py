@@ -42,11 +42,7 @@ class EventProjector(Operator):
         self.tof = scanner.tof if tof and events.tof_bin is not None else None
         self.image_shape = self.grid.shape
         self._space = SheetSpace(self.grid, scanner.line_ends_mm, scanner.ring_z_mm, scanner.tof)
-        starts = np.zeros(scanner.n_views * scanner.n_radial + 1, np.intp)
-        order = np.empty(len(events), np.uint32 if len(events) < 2**32 else np.intp)
-        sort_by_line(events.view, events.radial, scanner.n_radial, starts, order)
-        is_sorted = (order[1:] > order[:-1]).all()
-        self._select(events, np.arange(scanner.n_views), np.diff(starts), None if is_sorted else order)
+        self._select(events, np.arange(scanner.n_views), *_line_order(events))
 
     def forward(self, image: ArrayLike) -> np.ndarray:
         """The projection of an image along each event."""
@@ -110,3 +106,18 @@ class EventProjector(Operator):
             adjoint, image, values, self._lines[start:stop], self._starts[start : stop + 1], *columns,
             space.ring_planes, space.plane_mm, space.volume, as_timing(self.tof),
         )  # fmt: skip
+
+
+def sort_events(events: Events) -> Events:
+    """The events in the order of their transaxial lines, in which everything about them is faster."""
+    order = _line_order(events)[1]
+    return events if order is None else events[order]
+
+
+def _line_order(events: Events) -> tuple[np.ndarray, np.ndarray | None]:
+    """The number of events on each line, and the order that sorts them: None if they are sorted."""
+    scanner = events.scanner
+    starts = np.zeros(scanner.n_views * scanner.n_radial + 1, np.intp)
+    order = np.empty(len(events), np.intp)
+    sort_by_line(events.view, events.radial, scanner.n_radial, starts, order)
+    return np.diff(starts), None if (order[1:] > order[:-1]).all() else order

@@ -1,5 +1,6 @@
 """The one model of the data: expected = factors * A(image) + background."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -34,6 +35,8 @@ class Model:
         For events only, whose sensitivity needs the factors of every line, counted or not. Given an
         array of views, it returns their factors in the layout ``SinogramLayout(scanner, span=1,
         tof=False)``. It is needed when `factors` is an array.
+    support : boolean image
+        The voxels that may hold activity. The sensitivity, and so any reconstruction, is zero elsewhere.
 
     Examples
     --------
@@ -48,11 +51,14 @@ class Model:
         background: ArrayLike = 0.0,
         *,
         line_factors: Callable[[np.ndarray], np.ndarray] | None = None,
+        support: ArrayLike = True,
     ) -> None:
         self.projector = projector if isinstance(projector, Operator) else Matrix(projector)
         self.factors = non_negative("factors", factors, self.projector.data_shape)
         self.background = non_negative("background", background, self.projector.data_shape)
         self.line_factors = line_factors
+        self.support = non_negative("support", support, self.projector.image_shape).astype(bool, copy=False)
+        self._parent: Model | None = None
         self._subsets: dict[int, list[tuple[Model, Any]]] = {}
         if isinstance(projector, EventProjector) and self.factors.ndim and line_factors is None:
             raise PetlabError(
@@ -73,9 +79,11 @@ class Model:
     @cached_property
     def sensitivity(self) -> np.ndarray:
         """The counts expected from unit activity in each voxel: the backprojection of all factors."""
+        if self._parent:
+            return self._parent.sensitivity
         if isinstance(self.projector, EventProjector):
-            return self._backproject_every_line(self.projector)
-        return self.projector.adjoint(np.broadcast_to(self.factors, self.projector.data_shape))
+            return self._backproject_every_line(self.projector) * self.support
+        return self.projector.adjoint(np.broadcast_to(self.factors, self.projector.data_shape)) * self.support
 
     def log_likelihood(self, image: ArrayLike, counts: ArrayLike | None = None) -> float:
         """Σ (y ln ȳ - ȳ), without the terms that do not depend on the image. Events need no `counts`."""
@@ -98,6 +106,13 @@ class Model:
             # Sensitivities are slow to make and large to keep, so the latest split alone is kept.
             self._subsets = {subsets: [self._subset(number, subsets) for number in range(subsets)]}
         return self._subsets[subsets]
+
+    def with_background(self, background: ArrayLike) -> "Model":
+        """The same model with another background. It shares the sensitivities, and the subsets, of this one."""
+        other = copy.copy(self)
+        other.background = non_negative("background", background, self.projector.data_shape)
+        other._parent, other._subsets = self, {}
+        return other
 
     def for_events(self, events: Events) -> "Model":
         """The same model for a list of events, when this one is for a sinogram of span 1."""
@@ -122,12 +137,18 @@ class Model:
             events.lookup(factors, layout),
             events.lookup(np.broadcast_to(self.background, layout.shape), layout),
             line_factors=lambda views: factors[views],
+            support=self.support,
         )
 
     def _subset(self, number: int, subsets: int) -> tuple["Model", Any]:
+        if self._parent:
+            part, index = self._parent.subsets(subsets)[number]
+            return part.with_background(part_of(self.background, self, index)), index
         projector, index = self.projector.subset(number, subsets)
         factors, background = (part_of(array, self, index) for array in (self.factors, self.background))
-        return Model(projector, factors, background, line_factors=self.line_factors), index
+        return Model(
+            projector, factors, background, line_factors=self.line_factors, support=self.support
+        ), index
 
     def _backproject_every_line(self, projector: EventProjector) -> np.ndarray:
         scanner, tof = projector.events.scanner, projector.tof

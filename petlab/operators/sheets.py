@@ -29,7 +29,9 @@ class SheetSpace:
                 f"A projector's grid must run along +x, +y and +z. Resample the image on {grid}."
             )
         if grid.ndim == 2 and len(ring_z_mm) > 1:
-            raise PetlabError(f"Data from {len(ring_z_mm)} rings or planes need a 3D grid, such as scanner.grid().")
+            raise PetlabError(
+                f"Data from {len(ring_z_mm)} rings or planes need a 3D grid, such as scanner.grid()."
+            )
         self.grid = grid
         border_mm = grid.affine[:-1, -1] - grid.voxel_mm
         ends = (line_ends_mm - border_mm[:2]) / grid.voxel_mm[:2]

@@ -38,6 +38,7 @@ class SinogramProjector(Operator):
     ----------
     geometry : SinogramLayout or ParallelBeam
     grid : Grid
+    tof : TimeOfFlight or None
     views : ndarray
 
     Examples
@@ -58,7 +59,9 @@ class SinogramProjector(Operator):
         if isinstance(geometry, ParallelBeam):
             self.grid = grid or geometry.grid()
             self.geometry: SinogramLayout | ParallelBeam = geometry if tof else replace(geometry, tof=None)
-            self._space = SheetSpace(self.grid, _parallel_lines(geometry, self.grid), geometry.plane_z_mm, geometry.tof)
+            self._space = SheetSpace(
+                self.grid, _parallel_lines(geometry, self.grid), geometry.plane_z_mm, geometry.tof
+            )
             ring_a = ring_b = plane = np.arange(geometry.n_planes, dtype=np.int32)
         else:
             layout = as_layout(geometry)
@@ -70,7 +73,7 @@ class SinogramProjector(Operator):
         rise = np.round(ends[:, 1] - ends[:, 0], 8)
         order = np.lexsort((rise, ends.sum(axis=1), abs(rise)))
         self._pair_ends, self._pair_plane = ends[order], plane[order]
-        self._tof = self.geometry.tof
+        self.tof = self.geometry.tof
         self.image_shape = self.grid.shape
         self._select(np.arange(len(self._space.lines)) if views is None else np.asarray(views))
 
@@ -90,7 +93,7 @@ class SinogramProjector(Operator):
         views = every_nth(number, subsets, len(self.views), "views")
         part = copy.copy(self)
         part._select(self.views[views])
-        after_views = len(self.data_shape) - 1 - bool(self._tof)
+        after_views = len(self.data_shape) - 1 - bool(self.tof)
         return part, (Ellipsis, views, *[slice(None)] * after_views)
 
     def _select(self, views: np.ndarray) -> None:
@@ -98,17 +101,17 @@ class SinogramProjector(Operator):
         if views.ndim != 1 or views.dtype.kind not in "iu" or not ((views >= 0) & (views < n_views)).all():
             raise PetlabError(f"views must list whole numbers from 0 to {n_views - 1}, not {views}.")
         self.views, self._lines = views, self._space.lines[views]
-        n_bins, n_planes = (self._tof.n_bins if self._tof else 1, int(self._pair_plane.max()) + 1)
+        n_bins, n_planes = (self.tof.n_bins if self.tof else 1, int(self._pair_plane.max()) + 1)
         self._full_shape = (n_bins, len(views), n_planes, n_radial)
         self._n_blocks = len(views) * math.ceil(n_radial / LANES)
         planes = (n_planes,) if len(self._space.ring_planes) > 1 else ()
-        self.data_shape = (*((n_bins,) if self._tof else ()), len(views), *planes, n_radial)
+        self.data_shape = (*((n_bins,) if self.tof else ()), len(views), *planes, n_radial)
 
     def _run(self, adjoint: bool, sinogram: np.ndarray, image: np.ndarray, start: int, stop: int) -> None:
         space = self._space
         project_sinogram(
             adjoint, image, sinogram, self._lines, start, stop, self._pair_ends, self._pair_plane,
-            space.plane_mm, space.volume, as_timing(self._tof),
+            space.plane_mm, space.volume, as_timing(self.tof),
         )  # fmt: skip
 
 

@@ -1,0 +1,37 @@
+"""List the public data sets that the book uses, or fetch some."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from data_fetch.download import DataUnavailable, fetch, local_copy
+from data_fetch.registry import DATA_SETS
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    parser = argparse.ArgumentParser(prog="python -m data_fetch", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help="print this set's folder, downloading it if need be"
+    )
+    names = parser.parse_args(arguments).names
+    try:
+        for name in names:
+            print(fetch(name))
+    except DataUnavailable as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    for data in () if names else DATA_SETS.values():
+        try:
+            where = str(local_copy(data) or "not downloaded")
+        except DataUnavailable as error:
+            where = str(error)
+        print(f"{data.name} ({data.size / 1e6:.1f} MB): {where}\n  {data.description}")
+        print(f"  Licence: {data.licence}\n  Credit: {data.credit}\n")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,74 @@
+"""Where each data set comes from, and on what terms. The files are listed in ``files/NAME.tsv``."""
+
+from dataclasses import dataclass
+from importlib import resources
+from typing import NamedTuple
+
+
+class File(NamedTuple):
+    """A file's place in its data set, its size in bytes, its checksum and its place under the address."""
+
+    path: str
+    size: int
+    sha256: str
+    upstream: str
+
+
+@dataclass(frozen=True)
+class DataSet:
+    """A set of files, pinned to one commit of the repository that publishes them."""
+
+    name: str
+    description: str
+    address: str
+    licence: str
+    credit: str
+    files: tuple[File, ...]
+
+    @property
+    def size(self) -> int:
+        """All its files, in bytes."""
+        return sum(file.size for file in self.files)
+
+
+def _on_github(
+    name: str, description: str, repository: str, commit: str, licence: str, credit: str
+) -> DataSet:
+    table = resources.files("data_fetch").joinpath(f"files/{name}.tsv").read_text(encoding="utf-8")
+    rows = (line.split("\t") for line in table.splitlines())
+    files = tuple(File(path, int(size), sha256, upstream) for path, size, sha256, upstream in rows)
+    address = f"https://raw.githubusercontent.com/{repository}/{commit}/"
+    return DataSet(name, description, address, licence, credit, files)
+
+
+DATA_SETS = {
+    data.name: data
+    for data in (
+        _on_github(
+            "mmr-listmode",
+            "Measured: the first 0.61 s of an FDG scan on a Siemens Biograph mMR",
+            "UCL/STIR",
+            "9a59610aa849483c8d6dd71f981cc5f7bd45a0de",
+            "Apache-2.0",
+            "The STIR project, University College London and contributors",
+        ),
+        _on_github(
+            "ecat-transmission",
+            "Measured: one slice of blank and transmission scans of a thorax phantom, ECAT EXACT 921",
+            "JeffFessler/MIRTdata",
+            "a494440f229b1560cedb7fc498c55400049f3834",
+            "MIT",
+            "Jeff Fessler, University of Michigan",
+        ),
+        _on_github(
+            "ge-discovery-st",
+            "Measured: a whole-body FDG image as DICOM, from a GE Discovery ST",
+            "oncoray/mirp",
+            "d8a6a7264a4d0ccb1f88cc670e0b6d047235909f",
+            "CC BY 3.0, with the TCIA data usage policy in its LICENSE file: nobody may try to identify the patient",
+            "Vallières, Freeman, Skamene and El Naqa (2015), Soft-tissue-Sarcoma collection, The Cancer Imaging "
+            "Archive, doi:10.7937/K9/TCIA.2015.7GO2GSKS; also doi:10.1088/0031-9155/60/14/5471 and "
+            "doi:10.1007/s10278-013-9622-7",
+        ),
+    )
+}

@@ -1,0 +1,142 @@
+"""Reconstruct a scan, with every correction that it has the inputs for."""
+
+import argparse
+import re
+from typing import Any
+
+import numpy as np
+
+import petlab
+from petlab.algorithms.filtered_backprojection import WINDOWS
+from petlab.cli.options import add_scan_options, numbers, open_with_corrections
+from petlab.io.saving import check_destination
+from petlab.reconstruction import ALGORITHMS
+from petlab.summary import as_text
+
+_MOST_FRAMES = 10_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
+    add = parser.add_argument
+    add(
+        "-o", "--output", required=True, metavar="OUT.nii.gz", help="or .nii, .hv, or .dcm for a DICOM folder"
+    )
+    add("--algorithm", choices=ALGORITHMS, default="osem", help="MLEM is osem with --subsets 1")
+    add(
+        "--iterations",
+        metavar="N",
+        type=int,
+        help="default: 2 with TOF and 3 without, or 24 updates if that is more",
+    )
+    add("--subsets", metavar="N", type=int, help="default: 8 views each, or more where counts are few")
+    add(
+        "--voxel-mm",
+        metavar="X[,Y,Z]",
+        type=numbers,
+        help="one number gives cubes (default: the scanner's grid)",
+    )
+    add("--no-tof", action="store_true", help="ignore time of flight")
+    add(
+        "--filter-mm",
+        metavar="FWHM",
+        type=float,
+        help="Gaussian filter (default: none, unless counts are sparse)",
+    )
+    add("--window", choices=WINDOWS, default="hann", help="for FBP (default: hann)")
+    add("--calibration", metavar="C", type=float, help="gives Bq/mL; 'petlab calibrate' finds it")
+    add(
+        "--frames",
+        metavar="LIST",
+        help="a 4D image: durations in s (30,60 or 4x15) or intervals (0-10,50-60)",
+    )
+    add("--fraction", metavar="F", type=float, help="keep only this fraction of the events")
+    add("--seed", metavar="N", type=int, default=0, help="for --fraction (default: 0)")
+    add_scan_options(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    """Reconstruct, save, and say what was done."""
+    check_destination(
+        options.output,
+        is_4d=options.frames is not None,
+        inputs=[options.scan, options.attenuation, *options.hardware],
+    )
+    scan, corrections = open_with_corrections(options)
+    if options.calibration is not None:
+        corrections["calibration"] = options.calibration
+    parts = [scan]
+    if options.frames is not None or options.fraction is not None:
+        if not isinstance(scan, petlab.Scan):
+            raise petlab.PetlabError(f"{options.scan} is a sinogram. --frames and --fraction need events.")
+        if options.fraction is not None:
+            scan = scan.thin(options.fraction, np.random.default_rng(abs(options.seed)))
+        parts = (
+            [scan] if options.frames is None else [scan.frame(*times) for times in _frames(options.frames)]
+        )
+    images: list[petlab.Image] = []
+    for part in parts:
+        # Frames share the first one's filter, so that they can be compared.
+        filter_mm = (
+            images[0].record["settings"]["filter_mm"] if images and images[0].record else options.filter_mm
+        )
+        image = petlab.reconstruct(
+            part,
+            options.algorithm,
+            iterations=options.iterations,
+            subsets=options.subsets,
+            voxel_mm=options.voxel_mm,
+            tof=not options.no_tof,
+            filter_mm=filter_mm,
+            window=options.window,
+            progress=not options.quiet,
+            **corrections,
+        )
+        images.append(image)
+        if not options.quiet and image.record:
+            _report(image.record, in_full=len(images) == 1)
+    petlab.save(images[0] if options.frames is None else images, options.output)
+    if not options.quiet:
+        print(
+            f"Wrote {options.output}, in {'arbitrary units' if images[0].units == 'a.u.' else images[0].units}."
+        )
+
+
+def _frames(text: str) -> list[tuple[float, float]]:
+    frames: list[tuple[float, float]] = []
+    number = r"(\d+\.?\d*|\.\d+)"
+    for item in text.lower().replace(" ", "").split(","):
+        now = frames[-1][1] if frames else 0.0
+        if interval := re.fullmatch(f"{number}-{number}", item):
+            frames.append((float(interval[1]), float(interval[2])))
+        elif (
+            (run := re.fullmatch(rf"(?:(\d+)x)?{number}", item))
+            and float(run[2])
+            and 0 < int(run[1] or 1) < _MOST_FRAMES
+        ):
+            frames += [
+                (now + k * float(run[2]), now + (k + 1) * float(run[2])) for k in range(int(run[1] or 1))
+            ]
+        else:
+            raise petlab.PetlabError(
+                f"--frames has '{item}'. Give durations in s (30,60 or 4x15) or intervals (0-10,50-60)."
+            )
+    return frames
+
+
+def _report(record: dict[str, Any], in_full: bool) -> None:
+    counts = {name: count for name, count in record["counts"].items() if count is not None}
+    when = (
+        f"{record['start_s']:g} to {record['start_s'] + record['duration_s']:g} s: "
+        if "start_s" in record
+        else ""
+    )
+    print(when + ", ".join(f"{round(count):,} {name}" for name, count in counts.items()))
+    if in_full:
+        shown = ("algorithm", "iterations", "subsets", "tof", "window", "filter_mm", "shape", "voxel_mm")
+        print(as_text({key: record["settings"][key] for key in shown if key in record["settings"]}))
+        for heading, key in (("Corrected", "applied"), ("Not corrected", "not_applied")):
+            print(
+                f"{heading}:"
+                + ("".join(f"\n  {name}: {how}" for name, how in record[key].items()) or " nothing")
+            )

@@ -1,0 +1,125 @@
+"""A scatter estimate: a coarse table that can be read at any event or bin."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from petlab.corrections.pairs import PairFactors
+from petlab.geometry import Events, SinogramLayout, TimeOfFlight
+from petlab.kernels.scatter import interpolate_events
+from petlab.kernels.threads import in_threads
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scatter:
+    """Expected scattered coincidences, from `single_scatter` or `Corrections.scatter`.
+
+    Attributes
+    ----------
+    efficiency : PairFactors
+        What turns a line integral into counts.
+    scale : ndarray
+        A factor for each slice, that is for each sum of the two rings.
+    """
+
+    efficiency: PairFactors
+    scale: np.ndarray
+    # [around A, around B, ring A, ring B, position towards B], in activity × mm, before timing blurs it.
+    _table: np.ndarray
+    _position_mm: float
+
+    def at(self, events: Events, tof: bool = True) -> np.ndarray:
+        """The scatter in each event's bin: its TOF bin, or with `tof` False its whole line."""
+        bins = events.scanner.tof if tof and events.tof_bin is not None else None
+        table, out = self._table_for(bins), np.empty(len(events), np.float32)
+        position = np.zeros(len(events), np.float32)
+        if bins and events.tof_bin is not None:
+            position = np.linspace(0, table.shape[-1] - 1, bins.n_bins, dtype=np.float32)[events.tof_bin]
+        columns = (out, events.view, events.radial, events.ring_a, events.ring_b, position)
+        detectors = (self._line_detectors, self._ring_detectors)
+        in_threads(
+            lambda i, j: interpolate_events(*[*(c[i:j] for c in columns), table, *detectors]), len(events)
+        )
+        out *= self.efficiency.at(events)
+        out *= self.scale.astype(np.float32)[events.ring_a + events.ring_b]
+        return out
+
+    def sinogram(self, layout: SinogramLayout, views: ArrayLike | None = None) -> np.ndarray:
+        """The scatter in each bin of a layout, for all `views` or some."""
+        scanner = layout.scanner
+        chosen = np.arange(scanner.n_views)[slice(None) if views is None else np.asarray(views)]
+        table = self._table_for(layout.tof)
+        n_bins = layout.tof.n_bins if layout.tof else 1
+        if table.shape[-1] != n_bins:
+            table = table @ _hats(np.linspace(0, table.shape[-1] - 1, n_bins), table.shape[-1]).T
+        ring_a, ring_b, plane = layout.ring_pairs
+        along = _hats(self._ring_detectors, table.shape[2])
+        pair_weights = (
+            along[ring_a, :, None] * along[ring_b, None, :] * self.scale[ring_a + ring_b, None, None]
+        )
+        to_planes = np.zeros((layout.n_planes, *table.shape[2:4]), np.float32)
+        np.add.at(to_planes, plane, pair_weights / layout.pairs_per_plane[plane, None, None])
+        out = np.empty((n_bins, len(chosen), layout.n_planes, scanner.n_radial), np.float32)
+        for index, view in enumerate(chosen):
+            (i, j), (u, v) = (array.T[..., None] for array in np.divmod(self._line_detectors[view], 1))
+            lines = np.zeros((scanner.n_radial, *table.shape[2:]), np.float32)
+            for di, dj in np.ndindex(2, 2):
+                a, b = ((k + step).astype(int).ravel() % len(table) for k, step in ((i, di), (j, dj)))
+                lines += table[a, b] * ((1 - abs(u - di)) * (1 - abs(v - dj)))[..., None, None]
+            out[:, index] = np.einsum("pab,uabt->tpu", to_planes, lines, optimize=True)
+        out *= self.efficiency.sinogram(layout, chosen)
+        return out if layout.tof else out[0]
+
+    @cached_property
+    def total(self) -> float:
+        """The scattered coincidences on all lines."""
+        scanner = self.efficiency.scanner
+        slices = SinogramLayout(scanner, span=2 * scanner.n_rings, tof=False)
+        return float(self.sinogram(slices).sum(dtype=float))
+
+    def _table_for(self, tof: TimeOfFlight | None) -> np.ndarray:
+        """The table summed over position, or as counts in one TOF bin, at even steps from the first to the last."""
+        from scipy.special import ndtr  # slow to import
+
+        if tof is None:
+            return self._table.sum(axis=-1, keepdims=True)
+        n_positions, ends_mm = self._table.shape[-1], tof.centres_mm[[0, -1]]
+        positions_mm = (np.arange(n_positions) - (n_positions - 1) / 2) * self._position_mm
+        steps = min(tof.n_bins, int(np.ptp(ends_mm) / self._position_mm * 1.5) + 2)
+        # Binning the positions has already added their width²/6 to the variance.
+        sigma_mm = np.sqrt(max(tof.sigma_mm**2 - self._position_mm**2 / 6, self._position_mm**2 / 4))
+        distance = np.linspace(ends_mm[0], ends_mm[1], steps) - positions_mm[:, None]
+        shares = ndtr((distance + tof.bin_mm / 2) / sigma_mm) - ndtr((distance - tof.bin_mm / 2) / sigma_mm)
+        return (self._table.reshape(-1, n_positions) @ shares.astype(np.float32)).reshape(
+            *self._table.shape[:-1], -1
+        )
+
+    @cached_property
+    def _line_detectors(self) -> np.ndarray:
+        scanner = self.efficiency.scanner
+        turns = np.array(scanner.crystal_angles_deg) / 360 % 1
+        return (turns * len(self._table)).astype(np.float32)[scanner.line_crystals]
+
+    @cached_property
+    def _ring_detectors(self) -> np.ndarray:
+        z_mm = np.array(self.efficiency.scanner.ring_z_mm)
+        return ((z_mm - z_mm[0]) / np.ptp(z_mm) * (self._table.shape[2] - 1)).astype(np.float32)
+
+
+def spread_by_counts(scatter: ArrayLike, counts: ArrayLike) -> np.ndarray:
+    """Share a non-TOF scatter sinogram among TOF bins in proportion to the `counts` in them.
+
+    This is the stopgap of Wadhwa (2020), kept for comparison. It is biased: it puts scatter where the
+    trues are, and so takes contrast from hot regions. Lines without counts get an even share.
+    """
+    counts = np.asarray(counts, np.float32)
+    totals = counts.sum(axis=0)
+    shares = np.divide(counts, totals, out=np.full_like(counts, 1 / len(counts)), where=totals > 0)
+    return np.asarray(shares * np.asarray(scatter, np.float32))
+
+
+def _hats(positions: np.ndarray, size: int) -> np.ndarray:
+    """[position, index]: the weights of linear interpolation."""
+    return np.maximum(1 - abs(positions[:, None] - np.arange(size)), 0).astype(np.float32)

@@ -1,0 +1,139 @@
+"""Estimating a scan's scatter: reconstruct coarsely, simulate, scale, and repeat."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from petlab.algorithms.em import osem
+from petlab.corrections.attenuation import event_survival
+from petlab.corrections.factors import LineFactors
+from petlab.corrections.pairs import PairFactors
+from petlab.corrections.scatter import Scatter
+from petlab.corrections.scatter_scaling import Terms, fit_scale
+from petlab.corrections.scatter_simulation import ScatterSimulation, quasi_random
+from petlab.errors import PetlabWarning
+from petlab.geometry import Events, Grid, Scanner, SinogramLayout
+from petlab.image import Image
+from petlab.operators import EventProjector, Model
+from petlab.operators.events import sort_events
+from petlab.progress import progress_bar
+
+_ENOUGH_EVENTS = 1_500_000
+_LEAST_VIEWS = 32
+_SAMPLE_LINES = 250_000
+_SUBSETS, _EVENTS_PER_SUBSET = 8, 20_000
+_ROUNDS = 4
+_COUNTS_PER_SCALE = 200_000  # neighbouring slices are pooled until this many prompts decide each factor
+_TAIL_SURVIVAL = 0.9  # lines that attenuate less than this miss the body, though they may cross a bed
+_TAIL_MARGIN_MM = 12.0  # the map is blurred by this, to keep trues from the skin out of the tails
+_TAIL_FLOOR = 0.03  # of the most scatter in any tail
+_PLAUSIBLE_SCALES, _MOST_SCALE = (0.5, 2.0), 3.0
+
+
+def estimate_scatter(
+    events: Events, factors: LineFactors, randoms: PairFactors, method: str, progress: bool = False
+) -> Scatter:
+    """The scatter among a scan's prompts, scaled slice by slice with `method`.
+
+    Scatter is smooth, so a coarse image from a part of the views and events is enough. That image is
+    confined to the μ-map's matter: activity in the air could mimic the scatter, and so hide it.
+    """
+    assert factors.mu is not None
+    with progress_bar("Scatter", _ROUNDS + 1, progress) as bar:
+        simulation = ScatterSimulation(factors.mu, factors.efficiency)
+        scanner, grid = events.scanner, simulation.grid
+        projector, kept = _some_events(events, grid)
+        events, n_tof_bins = projector.events, projector.tof.n_bins if projector.tof else 1
+        counts = np.ones(len(events), np.float32) if events.counts is None else events.counts
+        lines, lines_each = _sample_lines(scanner, projector.views)
+        lines_each *= kept
+
+        thinned = replace(factors, efficiency=factors.efficiency.scaled(kept))
+        model = Model(projector, thinned.at(events), line_factors=thinned.of_views, support=simulation.matter)
+        line_projector, line_factors = EventProjector(lines, grid), factors.at(lines) * lines_each
+        measured = _fixed_terms(events, randoms.at(events) * (kept / n_tof_bins))
+        everywhere = _fixed_terms(lines, randoms.at(lines) * lines_each)
+        subsets = int(np.clip(events.total // _EVENTS_PER_SUBSET, 1, min(_SUBSETS, len(projector.views))))
+        passes = -(-_SUBSETS // subsets) * (1 if projector.tof else 2)  # EM converges faster with TOF
+        pooling, scale = _pooling(scanner, events.total), np.ones(2 * scanner.n_rings - 1)
+        image, background = None, measured.randoms
+        bar.update()
+
+        for round_ in range(_ROUNDS):
+            *_, image = osem(
+                model.with_background(background), subsets=subsets, iterations=passes, initial=image
+            )
+            shape = simulation.run(Image(image, grid))
+            trues, scatter = line_projector.forward(image) * line_factors, shape.at(lines) * lines_each
+            if round_ == 0:
+                # The first image explains the scatter as well as the trues: share its counts between them.
+                share = float(trues.sum() / (trues.sum() + scatter.sum() or 1))
+                image, trues, scatter = image * share, trues * share, scatter * share
+                if method == "tail":
+                    event_tails, line_tails = _tails(
+                        shape, simulation.mu.smooth(_TAIL_MARGIN_MM), events, lines
+                    )
+                    measured, everywhere = (
+                        measured._replace(is_tail=event_tails),
+                        everywhere._replace(is_tail=line_tails),
+                    )
+                shape = replace(shape, scale=shape.scale * share)
+            measured = measured._replace(trues=model.expected(image), scatter=shape.at(events) * kept)
+            everywhere = everywhere._replace(trues=trues, scatter=scatter)
+            scale = np.minimum(fit_scale(method, counts, measured, everywhere, scale, pooling), _MOST_SCALE)
+            background = measured.randoms + measured.scatter * scale.astype(np.float32)[measured.slice]
+            bar.update()
+    if scatter.any():
+        _warn_if_implausible(float(np.average(scale[everywhere.slice], weights=scatter)))
+    return replace(shape, scale=shape.scale * scale)
+
+
+def _warn_if_implausible(scale: float) -> None:
+    """The simulation is absolute, so only multiple scatter and activity beyond the rings should need scaling."""
+    if not _PLAUSIBLE_SCALES[0] < scale < _PLAUSIBLE_SCALES[1]:
+        warnings.warn(
+            f"The simulated single scatter had to be scaled by {scale:.2f}, where 1 to 1.5 is usual. Check that the "
+            "attenuation map covers the body and lies on it, and that randoms are corrected.",
+            PetlabWarning,
+            stacklevel=2,
+        )
+
+
+def _tails(shape: Scatter, mu: Image, events: Events, lines: Events) -> tuple[np.ndarray, np.ndarray]:
+    """Which events and lines miss the body, but pass near enough to see scatter and not only randoms."""
+    unweighted = replace(shape, efficiency=PairFactors(events.scanner))
+    at_events, at_lines = (
+        unweighted.at(e, tof=False) * (event_survival(mu, e) > _TAIL_SURVIVAL) for e in (events, lines)
+    )
+    least = _TAIL_FLOOR * at_lines.max()
+    return at_events > least, at_lines > least
+
+
+def _some_events(events: Events, grid: Grid) -> tuple[EventProjector, float]:
+    """A projector for about enough events from evenly spread views, and the share kept of those views' events."""
+    surplus = max(len(events) // _ENOUGH_EVENTS, 1)
+    view_step = min(surplus, max(events.scanner.n_views // _LEAST_VIEWS, 1))
+    event_step = surplus // view_step
+    return EventProjector(events[::event_step], grid).subset(0, view_step)[0], 1 / event_step
+
+
+def _fixed_terms(events: Events, randoms: np.ndarray) -> Terms:
+    nothing = np.zeros(len(events), np.float32)
+    return Terms(nothing, nothing, randoms, (events.ring_a + events.ring_b).astype(np.intp), nothing > 0)
+
+
+def _sample_lines(scanner: Scanner, views: np.ndarray) -> tuple[Events, float]:
+    """An even sample of all the lines in these views, and how many lines each stands for."""
+    ring_a, ring_b, _ = SinogramLayout(scanner, span=1).ring_pairs
+    sizes = (len(views), scanner.n_radial, len(ring_a))
+    view, radial, pair = (quasi_random(_SAMPLE_LINES, 3) * sizes).astype(int).T
+    lines = Events(scanner, views[view], radial, ring_a[pair], ring_b[pair])
+    return sort_events(lines), float(np.prod(sizes)) / _SAMPLE_LINES
+
+
+def _pooling(scanner: Scanner, prompts: float) -> np.ndarray:
+    """Gaussian weights between slices, as wide as the counts require."""
+    slices = np.arange(2 * scanner.n_rings - 1)
+    sigma = max(len(slices) * _COUNTS_PER_SCALE / max(prompts, 1) / np.sqrt(2 * np.pi), 0.1)
+    return np.exp(-(((slices[:, None] - slices) / sigma) ** 2) / 2)

@@ -1,0 +1,150 @@
+"""Single scatter simulation with time of flight (Watson, 2000 and 2007)."""
+
+import math
+
+import numpy as np
+
+from petlab.corrections.compton import accepted_per_steradian, total_cross_section
+from petlab.corrections.pairs import PairFactors
+from petlab.corrections.scatter import Scatter
+from petlab.errors import PetlabError
+from petlab.geometry import Grid, Scanner
+from petlab.geometry.grid import grid_covering
+from petlab.image import Image
+from petlab.kernels.scatter import PROFILE_BINS, add_single_scatter, trace_rays
+from petlab.kernels.threads import in_threads
+
+_DETECTORS_AROUND = 64
+_RING_SPACING_MM, _MOST_RINGS = 50.0, 12
+_POINTS = 2000
+_VOXELS_ACROSS = 96
+_LEAST_MU_PER_MM = 5e-4
+_LEAST_CHANCE = 0.005  # of forward scatter; wider angles are left out
+
+
+def single_scatter(activity: Image, mu: Image, scanner: Scanner | PairFactors) -> Scatter:
+    """The coincidences in which one photon scattered once, before any scaling.
+
+    The result is absolute: where the trues are ``efficiency × survival × ∫ activity dl``, this is the
+    single scatter that goes with them. Multiple scatter, and activity beyond the rings, are not in it.
+
+    Parameters
+    ----------
+    activity, mu : Image
+        3D, in gantry coordinates, on any grids. μ is in 1/mm.
+    scanner : Scanner, or the PairFactors of its efficiency
+        Its energy window and resolution decide which angles count.
+    """
+    efficiency = scanner if isinstance(scanner, PairFactors) else PairFactors(scanner)
+    return ScatterSimulation(mu, efficiency).run(activity)
+
+
+class ScatterSimulation:
+    """The scatter points of a μ-map and their rays to a coarse scanner, which serve for any activity."""
+
+    def __init__(self, mu: Image, efficiency: PairFactors) -> None:
+        scanner = efficiency.scanner
+        if scanner.n_rings < 2 or mu.grid.ndim != 3:
+            raise PetlabError(
+                "Photons scatter out of the plane, so scatter needs several rings and 3D images."
+            )
+        self._efficiency, self._bin_mm = efficiency, scanner.fov_mm / PROFILE_BINS
+        size_mm = np.array(
+            [
+                scanner.fov_mm,
+                scanner.fov_mm,
+                2 * np.abs(scanner.ring_z_mm).max() + scanner.length_mm / scanner.n_rings,
+            ]
+        )
+        voxels = np.maximum(np.round(size_mm / scanner.fov_mm * _VOXELS_ACROSS), 1)
+        self.grid = grid_covering(size_mm, size_mm / voxels)
+        self._voxel_mm = np.array(self.grid.voxel_mm)
+        self._detectors = _coarse_detectors(scanner)
+        bordered_mu = self._bordered(mu)
+        coarse_mu = bordered_mu[1:-1, 1:-1, 1:-1]
+        self.mu = Image(coarse_mu, self.grid, "1/mm")
+        self.matter = (coarse_mu > _LEAST_MU_PER_MM) & scanner.field_of_view(self.grid)
+        self._points, self._weights = _scatter_points(coarse_mu, self.matter, self.grid)
+        detectors = self._detectors.reshape(-1, 3)
+        self._rays = rays = np.empty((len(self._points), len(detectors), 6), np.float32)
+        in_threads(
+            lambda i, j: trace_rays(
+                rays[i:j], self._points[i:j], detectors, bordered_mu, self._voxel_mm, self._bin_mm
+            ),
+            len(rays),
+        )
+
+    def run(self, activity: Image) -> Scatter:
+        """The single scatter from an activity image in gantry coordinates."""
+        scanner = self._efficiency.scanner
+        cosines = np.linspace(-1, 1, 2001)
+        chances = accepted_per_steradian(scanner, cosines)
+        least = min(float(cosines[chances > _LEAST_CHANCE * chances.max()][0]), 0.99)
+        cosines = np.linspace(least, 1, 256)
+        chances = accepted_per_steradian(scanner, cosines).astype(np.float32)
+        extra_mu = (total_cross_section(1 / (2 - cosines)) / total_cross_section(1.0) - 1).astype(np.float32)
+
+        n_around, n_rings, _ = self._detectors.shape
+        reach = math.ceil(math.hypot(scanner.radius_mm, scanner.length_mm / 2) / self._bin_mm) + 1
+        table = np.zeros((n_around * n_rings,) * 2 + (2 * (reach + PROFILE_BINS) + 1,), np.float32)
+        source = (
+            self._rays,
+            self._points,
+            self._weights,
+            self._bordered(activity),
+            self._voxel_mm,
+            self._bin_mm,
+        )
+        in_threads(
+            lambda i, j: add_single_scatter(table, i, j, *source, chances, extra_mu, least), len(table)
+        )
+
+        # Either photon may be the one that scatters. No decay appears beyond a detector.
+        table = table[..., PROFILE_BINS:-PROFILE_BINS]
+        table = (table[..., ::-1] + table.transpose(1, 0, 2)) * self._per_unit_efficiency()[..., None]
+        table = table.reshape(n_around, n_rings, n_around, n_rings, -1).transpose(0, 2, 1, 3, 4)
+        return Scatter(
+            self._efficiency, np.ones(2 * scanner.n_rings - 1), np.ascontiguousarray(table), self._bin_mm
+        )
+
+    def _bordered(self, image: Image) -> np.ndarray:
+        return np.pad(np.maximum(image.resample(self.grid).array, 0).astype(np.float32), 1)
+
+    def _per_unit_efficiency(self) -> np.ndarray:
+        """Length² over both cosines: one over the geometric part of a line's efficiency for trues."""
+        ends = self._detectors.reshape(-1, 3)
+        chords = ends[:, None] - ends
+        squared = (chords**2).sum(axis=-1)
+        flat_squared = np.maximum((chords[..., :2] ** 2).sum(axis=-1), 1.0)
+        radius_mm = self._efficiency.scanner.radius_mm
+        return (squared**2 * (2 * radius_mm / flat_squared) ** 2).astype(np.float32) * (flat_squared > 1)
+
+
+def quasi_random(count: int, dimensions: int) -> np.ndarray:
+    """Points that fill the unit cube more evenly than random ones, and are the same every time."""
+    ratio = 2.0
+    for _ in range(50):  # the root of x^(d+1) = x + 1, which generalises the golden ratio
+        ratio = (1 + ratio) ** (1 / (dimensions + 1))
+    return (0.5 + np.arange(count)[:, None] / ratio ** np.arange(1, dimensions + 1)) % 1
+
+
+def _coarse_detectors(scanner: Scanner) -> np.ndarray:
+    """[around, ring, xyz]: evenly spaced from the top, and from the first ring to the last."""
+    first, last = scanner.ring_z_mm[0], scanner.ring_z_mm[-1]
+    z = np.linspace(first, last, min(math.ceil((last - first) / _RING_SPACING_MM) + 1, _MOST_RINGS))
+    theta = np.arange(_DETECTORS_AROUND)[:, None] * 2 * np.pi / _DETECTORS_AROUND
+    x, y = scanner.radius_mm * np.sin(theta), -scanner.radius_mm * np.cos(theta)
+    return np.stack(np.broadcast_arrays(x, y, z), axis=-1)
+
+
+def _scatter_points(mu: np.ndarray, matter: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spread points in matter, and μ × the volume that each stands for."""
+    if not matter.any():
+        return np.zeros((0, 3)), np.zeros(0, np.float32)
+    low, high = np.argwhere(matter).min(axis=0), np.argwhere(matter).max(axis=0) + 1
+    box_voxels = np.prod(high - low)
+    indices = low + quasi_random(round(_POINTS * box_voxels / matter.sum()), 3) * (high - low)
+    voxel = tuple(indices.astype(int).T)
+    weights = mu[voxel] * box_voxels * np.prod(grid.voxel_mm) / len(indices)
+    points = (indices - np.array(grid.shape) / 2) * grid.voxel_mm
+    return points[matter[voxel]], weights[matter[voxel]].astype(np.float32)

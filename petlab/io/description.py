@@ -1,0 +1,79 @@
+"""Facts about whatever a file or folder holds, for ``petlab info``."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from petlab.errors import PetlabError, PetlabWarning
+from petlab.io import mmr
+from petlab.io.dicom.series import find_series, titles
+from petlab.io.discovery import open_scan, other_scans
+from petlab.io.files import PathLike, existing, files_in
+from petlab.io.ge import export
+from petlab.io.images import image_format, read_frames
+from petlab.io.interfile import images, sinograms
+from petlab.io.interfile.header import Header, is_header
+
+
+def describe(path: PathLike) -> dict[str, Any]:
+    """The facts, ready for JSON. Warnings are listed among them, and also raised."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PetlabWarning)
+        facts = _folder(path) if (path := existing(path)).is_dir() else _file(path)
+    notes = [*facts.get("warnings", []), *(str(w.message) for w in caught if w.category is PetlabWarning)]
+    facts["warnings"] = list(dict.fromkeys(notes))
+    for note in facts["warnings"]:
+        warnings.warn(note, PetlabWarning, stacklevel=2)
+    return facts
+
+
+def _folder(folder: Path) -> dict[str, Any]:
+    inside = files_in(folder)
+    found, _ = export.survey(inside)
+    scans = export.scans_among(found) + other_scans(inside)
+    if len(scans) > 1:
+        return {
+            "format": "folder",
+            "scans": list(map(str, scans)),
+            "warnings": [f"{folder} holds {len(scans)} scans: give one."],
+        }
+    if not scans and (series := find_series(folder)):
+        return _image(folder) if len(series) == 1 else {"format": "DICOM", "series": titles(series)}
+    if not scans and len(pictures := [path for path in inside if not found and image_format(path)]) > 0:
+        return {"format": "folder", "images": list(map(str, pictures))}
+    return open_scan(folder).info()
+
+
+def _file(path: Path) -> dict[str, Any]:
+    if facts := export.describe(path):
+        return facts
+    if is_header(path) and not (header := Header(path)).data_path() and (facts := _header_alone(header)):
+        return facts
+    return _image(path) if image_format(path) else open_scan(path).info()
+
+
+def _image(path: Path) -> dict[str, Any]:
+    frames = read_frames(path)
+    return {
+        "format": image_format(path),
+        **({"frames": len(frames)} if len(frames) > 1 else {}),
+        **frames[0].info(),
+    }
+
+
+def _header_alone(header: Header) -> dict[str, Any] | None:
+    notes = [f"The data file '{header.text('name of data file')}' of {header.path} is missing."]
+    if mmr.is_list_header(header.path):
+        if any(map(mmr.is_list_data, files_in(header.path.parent, recursive=False))):
+            return None
+        duration_s = header.number("image duration (sec)", 0)
+        return {"format": "Siemens list mode", "prompts": None, "duration_s": duration_s, "warnings": notes}
+    if not sinograms.is_sinogram(header):
+        grid = images.read_grid(header)
+        return {"format": "Interfile", "shape": grid.shape, "voxel_mm": grid.voxel_mm, "warnings": notes}
+    facts = sinograms.describe_header(header)
+    try:
+        sinograms.read_layout(header)
+    except PetlabError as error:
+        notes.append(str(error))
+    return {**facts, "prompts": None, "warnings": notes}

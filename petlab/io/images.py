@@ -1,0 +1,83 @@
+"""Reading an image in any format, by its content."""
+
+from pathlib import Path
+
+from petlab.errors import PetlabError
+from petlab.image import Image
+from petlab.io.files import PathLike, existing, files_in, is_dicom, listing, obvious_fault
+from petlab.io.interfile.header import Header, is_header
+from petlab.io.interfile.images import read_interfile
+from petlab.io.interfile.sinograms import is_sinogram
+from petlab.io.nifti import nifti_version, read_nifti
+
+
+def read_image(
+    path: PathLike, *, suv: bool = False, series: str | int | None = None, frame: int | None = None
+) -> Image:
+    """Read NIfTI, a DICOM series, an Interfile image or a GE PIFA, in patient coordinates.
+
+    Parameters
+    ----------
+    path : file or folder
+        For DICOM, the folder or any one file of the series.
+    suv : bool
+        Convert DICOM PET to SUV by body weight.
+    series : int or str, optional
+        Where a folder has several DICOM series: its number in the error's list, its UID, its modality, or
+        a part of its description.
+    frame : int, optional
+        Which frame of a 4D image, from 0.
+    """
+    frames = read_frames(path, suv, series)
+    if (frame is None and len(frames) > 1) or not -len(frames) <= (frame or 0) < len(frames):
+        raise PetlabError(f"{path} has {len(frames)} frame(s). Choose one with frame=, counting from 0.")
+    return frames[frame or 0]
+
+
+def read_frames(path: PathLike, suv: bool = False, series: str | int | None = None) -> list[Image]:
+    """Every frame of an image."""
+    from petlab.io.dicom.series import read_series
+    from petlab.io.ge.pifa import read_pifa
+
+    path = existing(path)
+    name = image_format(path)
+    if name == "DICOM":
+        return read_series(path, series, suv)
+    if path.is_dir():
+        images = [file for file in files_in(path) if image_format(file)]
+        if len(images) != 1:
+            raise PetlabError(
+                f"{path} holds {len(images)} images. Give an image file or a DICOM folder.{listing(images)}"
+            )
+        return read_frames(images[0], suv, series)
+    if name is None:
+        raise PetlabError(
+            obvious_fault(path)
+            or f"{path} is not an image in NIfTI, DICOM, Interfile or PIFA. For Interfile, give the header; for raw "
+            "data, reconstruct it first."
+        )
+    frames = (
+        read_nifti(path)
+        if name == "NIfTI"
+        else read_interfile(path)
+        if name == "Interfile"
+        else [read_pifa(path)[0]]
+    )
+    if suv and frames[0].units != "SUV":
+        raise PetlabError(f"{path} is {name}, which holds no dose or weight. SUV needs the DICOM series.")
+    return frames
+
+
+def image_format(path: Path) -> str | None:
+    """The format of an image file, or "DICOM" for a folder that has such files."""
+    from petlab.io.ge.container import PIFA, kind_of
+
+    if path.is_dir():
+        return "DICOM" if any(map(is_dicom, files_in(path))) else None
+    if nifti_version(path):
+        return "NIfTI"
+    if is_header(path):
+        header = Header(path)
+        return None if is_sinogram(header) or header.word("data format") == "coincidencelist" else "Interfile"
+    kind = kind_of(path)
+    return "GE PIFA" if kind == PIFA else "DICOM" if not kind and is_dicom(path) else None

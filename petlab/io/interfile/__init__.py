@@ -1,0 +1,1 @@
+"""Interfile: a text header beside a file of raw numbers."""

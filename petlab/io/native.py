@@ -1,0 +1,174 @@
+"""petlab's own HDF5 files for scans and sinograms. The book's page on formats gives the layout."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, fields
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from petlab.corrections.pairs import PairFactors
+from petlab.corrections.singles import Singles
+from petlab.errors import PetlabError
+from petlab.geometry import Events, Grid, ParallelBeam, PatientFrame, Scanner, SinogramLayout, TimeOfFlight
+from petlab.image import Image
+from petlab.io.files import HDF5_MAGIC, head
+from petlab.io.hdf5 import Hdf5, open_hdf5
+from petlab.scan import EventStream, Scan
+from petlab.sinogram import Sinogram
+
+FORMAT_VERSION = 1
+_COLUMNS = [field.name for field in fields(Events)][1:]
+_SCAN_FACTS = ("duration_s", "start_s", "nuclide", "half_life_s", "branching_ratio", "kept_fraction")
+_EVENTS_AT_ONCE = 2**21
+_PACKED: dict[str, Any] = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
+
+
+def is_native(path: Path) -> bool:
+    """Whether petlab wrote this file."""
+    if not head(path).startswith(HDF5_MAGIC):
+        return False
+    with open_hdf5(path) as file:
+        return file.find("petlab_format_version") is not None
+
+
+def write_native(data: Scan | Sinogram, path: Path) -> None:
+    """Write a scan, piece by piece, or a sinogram."""
+    facts: dict[str, Any] = {
+        "patient": asdict(data.patient),
+        "details": data.details,
+        "warnings": data.warnings,
+    }
+    with h5py.File(path, "w") as file:
+        if isinstance(data, Sinogram):
+            geometry = data.geometry
+            facts |= {
+                "kind": "sinogram",
+                "layout" if isinstance(geometry, SinogramLayout) else "beam": asdict(geometry),
+            }
+            arrays = {"counts": data.array, "factors": data.factors, "background": data.background}
+        else:
+            facts |= {
+                "kind": "scan",
+                "scanner": asdict(data.scanner),
+                **{name: getattr(data, name) for name in _SCAN_FACTS},
+            }
+            arrays = {"given_factors": data.given_factors() if data.given_factors else None}
+            if data.singles:
+                facts["singles_window_ps"] = data.singles.window_ps
+                arrays |= {"singles/counts": data.singles.counts, "singles/edges_s": data.singles.edges_s}
+            if norm := data.normalisation:
+                arrays |= {
+                    "normalisation/per_crystal": norm.per_crystal,
+                    "normalisation/geometric": norm.geometric,
+                }
+            if mu := data.attenuation:
+                facts["attenuation"] = {"grid": asdict(mu.grid), "units": mu.units}
+                arrays["attenuation"] = mu.array
+            for name, stream in (("prompts", data.stream), ("delayeds", data.delayed_stream)):
+                if stream:
+                    _write_events(file.create_group(name), stream)
+        for name, array in arrays.items():
+            if array is not None:
+                file.create_dataset(name, data=array, **(_PACKED if np.ndim(array) else {}))
+        file["facts"] = json.dumps(facts, default=lambda value: np.asarray(value).tolist())
+        file["petlab_format_version"] = FORMAT_VERSION
+
+
+def read_native(path: Path) -> Scan | Sinogram:
+    """Open a file of any version so far. A scan's events stay on disk until they are read."""
+    with open_hdf5(path) as file:
+        if (version := file.number("petlab_format_version")) != FORMAT_VERSION:
+            raise PetlabError(
+                f"{path} has format version {version:g}, and this petlab reads {FORMAT_VERSION}. Upgrade petlab."
+            )
+        facts = json.loads(file.text("facts"))
+        patient = facts["patient"]
+        shared = {
+            "patient": PatientFrame(
+                patient["position"], tuple(patient["centre_mm"]), tuple(patient["rotation_deg"])
+            ),
+            "files": {"emission": str(path)},
+            "details": {**facts["details"], "format": f"petlab {facts['kind']}, version {version:g}"},
+            "warnings": tuple(facts["warnings"]),
+        }
+        if facts["kind"] == "sinogram":
+            geometry = (
+                _layout(facts["layout"]) if "layout" in facts else ParallelBeam(**_with_tof(facts["beam"]))
+            )
+            terms = {name: _optional(file, name) for name in ("factors", "background")}
+            return Sinogram(file.dataset("counts", geometry.shape)[()], geometry, **terms, **shared)  # type: ignore[arg-type]
+        scanner, mu = Scanner(**_with_tof(facts["scanner"])), facts.get("attenuation")
+        singles, crystals = _optional(file, "singles/counts"), _optional(file, "normalisation/per_crystal")
+        return Scan(
+            scanner=scanner,
+            stream=partial(_stream, path, "prompts", scanner),
+            delayed_stream=None
+            if file.find("delayeds") is None
+            else partial(_stream, path, "delayeds", scanner),
+            singles=None
+            if singles is None
+            else Singles(singles, file.dataset("singles/edges_s")[()], facts["singles_window_ps"]),
+            normalisation=None
+            if crystals is None
+            else PairFactors(scanner, crystals, _optional(file, "normalisation/geometric")),
+            attenuation=mu and Image(file.dataset("attenuation")[()], Grid(**mu["grid"]), mu["units"]),
+            given_factors=None if file.find("given_factors") is None else partial(_given_factors, path),
+            **{name: facts[name] for name in _SCAN_FACTS},
+            **shared,  # type: ignore[arg-type]
+        )
+
+
+def _write_events(group: h5py.Group, stream: EventStream) -> None:
+    for piece in stream():
+        for name in _COLUMNS:
+            if (column := getattr(piece, name)) is not None:
+                if name not in group:
+                    group.create_dataset(
+                        name, (0,), column.dtype, maxshape=(None,), chunks=(2**16,), **_PACKED
+                    )
+                start = len(group[name])
+                group[name].resize((start + len(column),))
+                group[name][start:] = column
+
+
+def _stream(path: Path, group: str, scanner: Scanner) -> Iterator[Events]:
+    with open_hdf5(path) as file:
+        shape = file.dataset(f"{group}/view", (None,)).shape
+        columns = {
+            name: file.dataset(f"{group}/{name}", shape)
+            for name in _COLUMNS
+            if file.find(f"{group}/{name}") is not None
+        }
+        for start in range(0, max(shape[0], 1), _EVENTS_AT_ONCE):
+            yield Events(
+                scanner, **{name: column[start : start + _EVENTS_AT_ONCE] for name, column in columns.items()}
+            )
+
+
+def _given_factors(path: Path) -> np.ndarray:
+    with open_hdf5(path) as file:
+        return np.asarray(file.dataset("given_factors")[()])
+
+
+def _optional(file: Hdf5, name: str) -> np.ndarray | None:
+    return None if file.find(name) is None else np.asarray(file.dataset(name)[()])
+
+
+def _with_tof(values: dict[str, Any]) -> dict[str, Any]:
+    return {**values, "tof": values["tof"] and TimeOfFlight(**values["tof"])}
+
+
+def _layout(values: dict[str, Any]) -> SinogramLayout:
+    scanner, tof = Scanner(**_with_tof(values["scanner"])), values["tof"]
+    mashing = scanner.tof.n_bins // max(tof["n_bins"], 1) if scanner.tof and tof else None
+    return SinogramLayout(
+        scanner,
+        span=values["span"],
+        max_ring_difference=values["max_ring_difference"],
+        tof_mashing=mashing,
+        tof=bool(tof),
+    )

@@ -1,0 +1,104 @@
+"""Writing images, sinograms and scans, in the format that a name's ending asks for."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from petlab.errors import PetlabError
+from petlab.geometry import Events
+from petlab.image import Image
+from petlab.io.atomic import require_writable, staged
+from petlab.io.files import PathLike
+from petlab.io.interfile.images import write_interfile
+from petlab.io.interfile.sinograms import write_sinogram
+from petlab.io.nifti import write_nifti
+from petlab.scan import Scan
+from petlab.sinogram import Sinogram
+
+RECORD_VERSION = 1
+_NIFTI = (".nii.gz", ".nii")
+_IMAGE_ENDINGS = (*_NIFTI, ".hv", ".dcm")
+
+
+def save(data: Image | Sequence[Image] | Sinogram | Scan | Events, path: PathLike) -> None:
+    """Write a file, whole or not at all. The ending of `path` gives the format.
+
+    ==================  ===========================================================================
+    Image               ``.nii.gz`` or ``.nii``; ``.hv`` (Interfile); ``.dcm`` (a folder of DICOM)
+    list of Images      ``.nii.gz`` or ``.nii``, as time frames
+    Sinogram            ``.h5`` (petlab's own); ``.hs`` (Interfile)
+    Scan or Events      ``.h5``. Events open again as a scan.
+    ==================  ===========================================================================
+
+    The `record` of a reconstruction goes beside the image, as JSON.
+    """
+    if isinstance(data, Events):
+        last_s = 0.0 if data.time_s is None or not len(data) else float(data.time_s.max())
+        events = data
+        data = Scan(scanner=events.scanner, duration_s=last_s // 1 + 1, stream=lambda: [events])
+    if isinstance(data, Scan | Sinogram):
+        from petlab.io.native import write_native
+
+        ending = _ending(path, (".h5", ".hs") if isinstance(data, Sinogram) else (".h5",))
+        _refuse_inputs(path, list(data.files.values()))
+        with staged(path) as scratch:
+            write_sinogram(data, scratch) if ending == ".hs" and isinstance(data, Sinogram) else write_native(
+                data, scratch
+            )
+        return
+
+    frames = [data] if isinstance(data, Image) else list(data)
+    if not frames or not all(isinstance(frame, Image) and frame.grid == frames[0].grid for frame in frames):
+        raise PetlabError("save takes an Image, a list of them on one grid, a Sinogram, a Scan or Events.")
+    if not all(np.isfinite(frame.array).all() for frame in frames):
+        raise PetlabError(
+            f"The image for {path} holds NaN or infinity. Replace them, with numpy.nan_to_num for one."
+        )
+    ending = check_destination(path, is_4d=len(frames) > 1)
+    with staged(path) as scratch:
+        if ending in _NIFTI:
+            write_nifti(frames, scratch)
+        elif ending == ".hv":
+            write_interfile(frames[0], scratch)
+        else:
+            from petlab.io.dicom.writer import write_series
+
+            write_series(frames[0], scratch)
+        if first := frames[0].record:
+            record = first if isinstance(data, Image) else {"frames": [frame.record for frame in frames]}
+            text = json.dumps(
+                {"format_version": RECORD_VERSION, **record},
+                indent=2,
+                default=lambda v: np.asarray(v).tolist(),
+            )
+            scratch.with_name(scratch.name[: -len(ending)] + ".json").write_text(
+                text + "\n", encoding="utf-8"
+            )
+
+
+def check_destination(path: PathLike, is_4d: bool = False, inputs: Sequence[PathLike | None] = ()) -> str:
+    """Refuse, before any work, a place where an image cannot go. Returns the name's ending."""
+    ending = _ending(path, _NIFTI if is_4d else _IMAGE_ENDINGS)
+    _refuse_inputs(path, inputs)
+    if Path(path).is_dir() and (ending != ".dcm" or any(Path(path).iterdir())):
+        raise PetlabError(f"{path} is a folder that is already there. Choose another name, or remove it.")
+    require_writable(path)
+    return ending
+
+
+def _ending(path: PathLike, endings: Sequence[str]) -> str:
+    ending = next((ending for ending in endings if Path(path).name.lower().endswith(ending)), None)
+    if ending is None:
+        raise PetlabError(
+            f"The format of {path} is not one that can hold this. End its name in {' or '.join(endings)}."
+        )
+    return ending
+
+
+def _refuse_inputs(path: PathLike, inputs: Sequence[PathLike | None]) -> None:
+    if Path(path).exists() and any(
+        other and Path(other).exists() and Path(other).samefile(path) for other in inputs
+    ):
+        raise PetlabError(f"{path} is also an input, and inputs are never changed. Choose another name.")

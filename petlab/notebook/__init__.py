@@ -1,0 +1,7 @@
+"""What every chapter uses: pictures, sliders and exercise checks."""
+
+from petlab.notebook.exercises import check
+from petlab.notebook.pictures import show
+from petlab.notebook.sliders import explore
+
+__all__ = ["check", "explore", "show"]

@@ -1,0 +1,194 @@
+"""Showing images and sinograms."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from petlab.errors import PetlabError
+from petlab.geometry import Grid, ParallelBeam, Scanner, SinogramLayout
+from petlab.image import Image
+from petlab.notebook.panels import Panel, image_panels, sinogram_panel
+
+Geometry = Grid | Scanner | SinogramLayout | ParallelBeam
+_WIDTH_INCHES, _MOST_PANEL_INCHES, _MOST_COLUMNS = 8.2, 3.6, 4
+_CONTOUR_COLOUR = "#56b4e9"
+
+
+class _Scale(NamedTuple):
+    vmin: float
+    vmax: float
+    cmap: str
+
+
+def show(
+    images: Image | ArrayLike | Mapping[str, Image | ArrayLike],
+    geometry: Geometry | None = None,
+    *,
+    at_mm: Sequence[float] | None = None,
+    overlay: Image | None = None,
+    contour: Image | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    cmap: str | None = None,
+    units: str | None = None,
+    title: str | None = None,
+    ax: Axes | None = None,
+) -> None:
+    """Draw an image or a sinogram, with axes in mm and a colour bar.
+
+    A 3D image is drawn as three planes, the radiological way: the patient's left is on the right.
+    The figure is pyplot's current one, so a script goes on with ``plt.show()`` or ``plt.savefig``.
+
+    Parameters
+    ----------
+    images : Image, array, or a dict of them by title
+        Those in a dict share one colour scale.
+    geometry : Grid, Scanner, SinogramLayout or ParallelBeam
+        Where a plain array lies. With a grid it is an image; otherwise a sinogram [view, radial bin].
+    at_mm : three floats, optional
+        Where the planes of a 3D image cross. The default is its centre of mass.
+    overlay : Image, optional
+        Drawn in colour over the image in grey. It may be on any grid. The colour scale is then its own.
+    contour : Image, optional
+        Outlined at half its maximum. It may be on any grid.
+    vmin, vmax : float, optional
+        The ends of the colour scale. By default a few extreme voxels saturate.
+    cmap : str, optional
+        A matplotlib colour map. The default is grey, or blue to red when ``vmin == -vmax``.
+    units, title : str, optional
+        Labels for the colour bar and the figure.
+    ax : matplotlib Axes, optional
+        Draws one picture there: the transaxial plane, if the image is 3D.
+    """
+    named = dict(images) if isinstance(images, Mapping) else {"": images}
+    if not named or (ax is not None and len(named) > 1):
+        raise PetlabError("show needs at least one image, and exactly one when it is given ax.")
+    if isinstance(geometry, Scanner | SinogramLayout | ParallelBeam):
+        if overlay or contour or any(isinstance(image, Image) for image in named.values()):
+            raise PetlabError(
+                "With a scanner or a beam, show draws sinograms. For images give a grid, or nothing."
+            )
+        rows = [[sinogram_panel(np.asarray(array), geometry)] for array in named.values()]
+        coloured = [row[0].values for row in rows]
+    else:
+        placed = [_as_image(image, geometry) for image in named.values()]
+        at_mm = _centre_of_mass(overlay or placed[0]) if at_mm is None else at_mm
+        rows = [image_panels(image, at_mm, overlay, contour) for image in placed]
+        coloured = [image.array for image in ([overlay] if overlay else placed)]
+        units = (overlay or placed[0]).units if units is None else units
+    scale = _colour_scale(coloured, vmin, vmax, cmap, is_overlay=overlay is not None)
+
+    if ax is not None:
+        ax.figure.colorbar(_draw(ax, rows[0][0], scale), ax=ax, label=units or "", shrink=0.8)
+        ax.set_title(title or next(iter(named)))
+        return
+    figure, axes = _make_axes(rows)
+    for name, row, row_axes in zip(named, rows, axes, strict=True):
+        for panel, panel_ax in zip(row, row_axes, strict=True):
+            drawn = _draw(panel_ax, panel, scale)
+            panel_ax.set_title(
+                ", ".join(filter(None, (name if panel is row[0] else "", panel.title))), fontsize=10
+            )
+            if len(row) == 1 and not panel_ax.get_subplotspec().is_first_col():
+                panel_ax.set_ylabel("")
+    figure.colorbar(drawn, ax=[a for row in axes for a in row], label=units or "", shrink=0.8, pad=0.02)
+    if title:
+        figure.suptitle(title)
+
+
+def _as_image(image: Any, grid: Grid | None) -> Image:
+    if isinstance(image, Image):
+        return image.aligned()
+    if grid is None:
+        raise PetlabError(
+            "A plain array does not know where it is. Use show(array, grid) or show(sinogram, scanner)."
+        )
+    return Image(np.asarray(image), grid, "").aligned()
+
+
+def _centre_of_mass(image: Image) -> list[float]:
+    weights = np.maximum(np.nan_to_num(image.array.astype(float)), 0)
+    if not weights.any():
+        return list(image.grid.centre_mm)
+    return [float((weights * axis).sum() / weights.sum()) for axis in image.grid.mesh_mm()]
+
+
+def _colour_scale(
+    arrays: list[np.ndarray], vmin: float | None, vmax: float | None, cmap: str | None, is_overlay: bool
+) -> _Scale:
+    values = np.concatenate(
+        [array[np.isfinite(array)].astype(np.float32) for array in arrays] + [np.zeros(1)]
+    )
+    if vmax is None:
+        vmax = float(np.percentile(values[values >= values.max() / 100], 99.9)) or 1.0
+    if vmin is None:
+        # Noise and ringing dip below zero; only values that lie mostly there widen the scale.
+        is_signed = -values[values < 0].sum() > values[values > 0].sum() / 2
+        vmin = float(np.percentile(values, 0.1)) if is_signed else 0.0
+    return _Scale(vmin, vmax, cmap or ("inferno" if is_overlay else "RdBu_r" if vmin == -vmax else "gray"))
+
+
+def _make_axes(rows: list[list[Panel]]) -> tuple[Figure, list[list[Any]]]:
+    """One row for each 3D image; flat pictures side by side."""
+    aspects = [panel.aspect for panel in rows[0]]
+    if len(aspects) == 1:
+        n_rows = -(-len(rows) // _MOST_COLUMNS)
+        aspects *= -(-len(rows) // n_rows)
+    else:
+        n_rows = len(rows)
+    height = min(_WIDTH_INCHES / sum(aspects), _MOST_PANEL_INCHES)
+    size = (height * sum(aspects) + 1.2 + 0.3 * len(aspects), (height + 0.6) * n_rows + 0.2)
+    figure, axes = plt.subplots(
+        n_rows, len(aspects), figsize=size, width_ratios=aspects, layout="compressed", squeeze=False
+    )
+    if len(rows[0]) > 1:
+        return figure, axes.tolist()
+    for unused in axes.flat[len(rows) :]:
+        unused.remove()
+    return figure, [[ax] for ax in axes.flat[: len(rows)]]
+
+
+def _draw(ax: Axes, panel: Panel, scale: _Scale) -> Any:
+    """Draw one panel, and return what the colour bar describes."""
+    across, up = panel.edges
+    if panel.is_sinogram:  # a scanner's radial bins are not evenly spaced
+        drawn: Any = ax.pcolorfast(across, up, panel.values.T, **scale._asdict())
+        ax.set_box_aspect(1)
+    else:
+        place: dict[str, Any] = {
+            "extent": (*across[[0, -1]], *up[[0, -1]]),
+            "origin": "lower",
+            "interpolation": "nearest",
+        }
+        if panel.overlay is None:
+            drawn = ax.imshow(panel.values.T, **scale._asdict(), **place)
+        else:
+            ax.imshow(panel.values.T, cmap="gray", **place)
+            strength = (panel.overlay.T - scale.vmin) / (scale.vmax - scale.vmin)
+            ax.imshow(
+                panel.overlay.T,
+                alpha=np.clip(np.nan_to_num(strength) * 3, 0, 0.8),
+                **scale._asdict(),
+                **place,
+            )
+            drawn = plt.cm.ScalarMappable(plt.Normalize(scale.vmin, scale.vmax), scale.cmap)
+    if panel.contour is not None and panel.contour.min() < 0.5 < panel.contour.max():
+        centres = [(edges[1:] + edges[:-1]) / 2 for edges in panel.edges]
+        ax.contour(*centres, panel.contour.T, [0.5], colors=_CONTOUR_COLOUR, linewidths=1)
+    ax.set(
+        xlabel=panel.labels[0],
+        ylabel=panel.labels[1],
+        xlim=across[[0, -1]],
+        ylim=up[[-1, 0] if panel.is_downwards else [0, -1]],
+    )
+    ax.tick_params(labelsize=8)
+    for letter, x, y in zip(panel.compass, (0.04, 0.96, 0.5, 0.5), (0.5, 0.5, 0.94, 0.06), strict=False):
+        ax.text(
+            x, y, letter, color=_CONTOUR_COLOUR, fontsize=8, ha="center", va="center", transform=ax.transAxes
+        )
+    return drawn
