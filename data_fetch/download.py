@@ -2,12 +2,13 @@
 
 import hashlib
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
 from data_fetch.registry import DATA_SETS, DataSet, File
 
-TIMEOUT_S = 15
+_TIMEOUT_S = (4, 30)  # to connect, short so that a notebook offline soon goes on; then to read
 
 
 class DataUnavailable(Exception):
@@ -19,6 +20,16 @@ def fetch(name: str) -> Path:
 
     The folder named by ``PETLAB_DATA`` is searched first, and never written to. Downloads go to the
     user's cache, or to the folder named by ``PETLAB_CACHE``.
+
+    Parameters
+    ----------
+    name : str
+        One of the names that ``python -m data_fetch`` lists.
+
+    Raises
+    ------
+    DataUnavailable
+        If the name is unknown, the mirror's copy is corrupt, or the download fails.
     """
     if name not in DATA_SETS:
         raise DataUnavailable(f"There is no data set called '{name}'. There are: {', '.join(DATA_SETS)}.")
@@ -42,13 +53,13 @@ def cache_folder() -> Path:
     """Where downloads are kept."""
     import pooch  # slow to import
 
-    return Path(os.environ.get("PETLAB_CACHE") or pooch.os_cache("petlab"))
+    return Path(os.environ.get("PETLAB_CACHE") or pooch.os_cache("petlab")).expanduser()
 
 
 def local_copy(data: DataSet) -> Path | None:
     """A whole copy in the mirror or the cache, if there is one."""
     if mirror := os.environ.get("PETLAB_DATA"):
-        folder = Path(mirror) / data.name
+        folder = Path(mirror).expanduser() / data.name
         wrong = [folder / file.path for file in data.files if not _is_intact(folder, file)]
         if not wrong:
             return folder
@@ -79,7 +90,7 @@ def _download(data: DataSet, folder: Path) -> None:
         folder, base_url="", registry={f.path: f"sha256:{f.sha256}" for f in data.files}, urls=urls
     )
     with tqdm(desc=data.name, total=data.size, unit="B", unit_scale=True, leave=False) as bar:
-        downloader = pooch.HTTPDownloader(progressbar=_SharedBar(bar), timeout=TIMEOUT_S)
+        downloader = pooch.HTTPDownloader(progressbar=_SharedBar(bar), timeout=_TIMEOUT_S)
         for file in data.files:
             try:
                 store.fetch(file.path, downloader=downloader)
@@ -89,7 +100,7 @@ def _download(data: DataSet, folder: Path) -> None:
                     f"{urls[file.path]} could not be fetched: {_reason(error)}.\nRun 'python -m data_fetch "
                     f"{data.name}' when you are online, or set PETLAB_DATA to a folder that holds '{data.name}'."
                 ) from None
-    print(f"Downloaded '{data.name}'. Licence: {data.licence}. Credit: {data.credit}.")
+    print(f"Downloaded '{data.name}'. Licence: {data.licence}. Credit: {data.credit}.", file=sys.stderr)
 
 
 def _reason(error: Exception) -> str:

@@ -70,5 +70,13 @@ DATA_SETS = {
             "Archive, doi:10.7937/K9/TCIA.2015.7GO2GSKS; also doi:10.1088/0031-9155/60/14/5471 and "
             "doi:10.1007/s10278-013-9622-7",
         ),
+        _on_github(
+            "stir-demo-sinogram",
+            "Simulated: a noise-free Interfile sinogram of an elliptic cylinder and small hot sources",
+            "UCL/STIR",
+            "9a59610aa849483c8d6dd71f981cc5f7bd45a0de",
+            "Apache-2.0",
+            "The STIR project, University College London and contributors",
+        ),
     )
 }

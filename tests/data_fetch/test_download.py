@@ -33,7 +33,7 @@ def test_a_set_is_downloaded_once_with_a_progress_bar_and_its_credit(server, cap
     data_fetch.fetch("toy")
     assert server[1] == ["up/a.bin"]
     printed = capsys.readouterr()
-    assert "Licence: MIT" in printed.out
+    assert "Licence: MIT" in printed.err
     assert "toy:" in printed.err
 
 
@@ -47,6 +47,24 @@ def test_a_corrupt_download_is_refused_and_leaves_nothing(server, tmp_path):
 def test_a_corrupt_cache_is_fetched_again(server):
     (data_fetch.fetch("toy") / "sub/a.bin").write_bytes(b"rot")
     assert (data_fetch.fetch("toy") / "sub/a.bin").read_bytes() == CONTENT
+
+
+def test_a_cache_that_cannot_be_written_names_the_remedy(server, tmp_path):
+    (tmp_path / "cache").write_text("a file, where a folder should be")
+    with pytest.raises(data_fetch.DataUnavailable, match="PETLAB_CACHE"):
+        data_fetch.fetch("toy")
+
+
+def test_the_command_prints_only_the_folder_for_a_script_to_use(server, tmp_path, capsys):
+    assert main(["toy"]) == 0
+    assert capsys.readouterr().out == f"{tmp_path / 'cache' / 'toy'}\n"
+
+
+def test_a_mirror_that_lacks_the_set_is_left_untouched(server, tmp_path, monkeypatch):
+    (tmp_path / "mirror").mkdir()
+    monkeypatch.setenv("PETLAB_DATA", str(tmp_path / "mirror"))
+    assert data_fetch.fetch("toy") == tmp_path / "cache/toy"
+    assert not list((tmp_path / "mirror").iterdir())
 
 
 def test_a_missing_file_names_the_servers_answer(server):
