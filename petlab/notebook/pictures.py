@@ -23,6 +23,7 @@ class _Scale(NamedTuple):
     vmin: float
     vmax: float
     cmap: str
+    saturates: bool
 
 
 def show(
@@ -30,6 +31,7 @@ def show(
     geometry: Geometry | None = None,
     *,
     at_mm: Sequence[float] | None = None,
+    width_mm: float | None = None,
     overlay: Image | None = None,
     contour: Image | None = None,
     vmin: float | None = None,
@@ -52,12 +54,15 @@ def show(
         Where a plain array lies. With a grid it is an image; otherwise a sinogram [view, radial bin].
     at_mm : three floats, optional
         Where the planes of a 3D image cross. The default is its centre of mass.
+    width_mm : float, optional
+        Shows only so much of x and y, around the middle of the grid.
     overlay : Image, optional
         Drawn in colour over the image in grey. It may be on any grid. The colour scale is then its own.
     contour : Image, optional
         Outlined at half its maximum. It may be on any grid.
     vmin, vmax : float, optional
-        The ends of the colour scale. By default a few extreme voxels saturate.
+        The ends of the colour scale. By default a few extreme voxels saturate, which an arrow on the
+        colour bar shows, and signed values, such as differences, get a scale symmetric about zero.
     cmap : str, optional
         A matplotlib colour map. The default is grey, or blue to red when ``vmin == -vmax``.
     units, title : str, optional
@@ -76,7 +81,7 @@ def show(
         rows = [[sinogram_panel(np.asarray(array), geometry)] for array in named.values()]
         coloured = [row[0].values for row in rows]
     else:
-        placed = [_as_image(image, geometry) for image in named.values()]
+        placed = [_zoomed(_as_image(image, geometry), width_mm) for image in named.values()]
         at_mm = _centre_of_mass(overlay or placed[0]) if at_mm is None else at_mm
         rows = [image_panels(image, at_mm, overlay, contour) for image in placed]
         coloured = [image.array for image in ([overlay] if overlay else placed)]
@@ -84,19 +89,20 @@ def show(
     scale = _colour_scale(coloured, vmin, vmax, cmap, is_overlay=overlay is not None)
 
     if ax is not None:
-        ax.figure.colorbar(_draw(ax, rows[0][0], scale), ax=ax, label=units or "", shrink=0.8)
+        _draw(ax, rows[0][0], scale)
+        _add_colour_bar([ax], scale, units)
         ax.set_title(title or next(iter(named)))
         return
     figure, axes = _make_axes(rows)
     for name, row, row_axes in zip(named, rows, axes, strict=True):
         for panel, panel_ax in zip(row, row_axes, strict=True):
-            drawn = _draw(panel_ax, panel, scale)
+            _draw(panel_ax, panel, scale)
             panel_ax.set_title(
                 ", ".join(filter(None, (name if panel is row[0] else "", panel.title))), fontsize=10
             )
             if len(row) == 1 and not panel_ax.get_subplotspec().is_first_col():
                 panel_ax.set_ylabel("")
-    figure.colorbar(drawn, ax=[a for row in axes for a in row], label=units or "", shrink=0.8, pad=0.02)
+    _add_colour_bar([a for row in axes for a in row], scale, units)
     if title:
         figure.suptitle(title)
 
@@ -109,6 +115,16 @@ def _as_image(image: Any, grid: Grid | None) -> Image:
             "A plain array does not know where it is. Use show(array, grid) or show(sinogram, scanner)."
         )
     return Image(np.asarray(image), grid, "").aligned()
+
+
+def _zoomed(image: Image, width_mm: float | None) -> Image:
+    grid = image.grid
+    cuts = [
+        max(0, int((n - width_mm / size) // 2)) if width_mm else 0
+        for n, size in zip(grid.shape[:2], grid.voxel_mm, strict=False)
+    ]
+    array = image.array[cuts[0] : grid.shape[0] - cuts[0], cuts[1] : grid.shape[1] - cuts[1]]
+    return Image(array, Grid(array.shape, grid.voxel_mm, grid.centre_mm), image.units)
 
 
 def _centre_of_mass(image: Image) -> list[float]:
@@ -124,13 +140,33 @@ def _colour_scale(
     values = np.concatenate(
         [array[np.isfinite(array)].astype(np.float32) for array in arrays] + [np.zeros(1)]
     )
+    # Noise and ringing dip below zero; only values that lie mostly there widen the scale.
+    is_signed = vmin is None and -values[values < 0].sum() > values[values > 0].sum() / 2
     if vmax is None:
-        vmax = float(np.percentile(values[values >= values.max() / 100], 99.9)) or 1.0
+        vmax = _robust_top(abs(values) if is_signed else values, is_volume=arrays[0].ndim == 3)
     if vmin is None:
-        # Noise and ringing dip below zero; only values that lie mostly there widen the scale.
-        is_signed = -values[values < 0].sum() > values[values > 0].sum() / 2
-        vmin = float(np.percentile(values, 0.1)) if is_signed else 0.0
-    return _Scale(vmin, vmax, cmap or ("inferno" if is_overlay else "RdBu_r" if vmin == -vmax else "gray"))
+        vmin = (-vmax if vmax > 0 else float(values.min())) if is_signed else 0.0
+    if vmin >= vmax:
+        raise PetlabError(f"The colour scale would run from {vmin:.4g} to {vmax:.4g}. Give vmin < vmax.")
+    cmap = cmap or ("inferno" if is_overlay else "RdBu_r" if vmin == -vmax else "gray")
+    return _Scale(vmin, vmax, cmap, saturates=values.max() > vmax + 0.02 * (vmax - vmin))
+
+
+def _robust_top(values: np.ndarray, is_volume: bool) -> float:
+    top = float(np.percentile(values[values >= values.max() / 100], 99.9))
+    if is_volume:
+        # A bladder must not turn the body black. A point source holds most of the activity, and is spared.
+        cap = 8 * float(np.median(values[values >= values.mean()]))
+        if 0 < cap < top and values[values > cap].sum() < values.sum() / 3:
+            return cap
+    return top or 1.0
+
+
+def _add_colour_bar(axes: list[Axes], scale: _Scale, units: str | None) -> None:
+    colours = plt.cm.ScalarMappable(plt.Normalize(scale.vmin, scale.vmax), scale.cmap)
+    extend = "max" if scale.saturates else "neither"
+    bar = axes[0].figure.colorbar(colours, ax=axes, label=units or "", shrink=0.8, pad=0.03, extend=extend)
+    bar.ax.tick_params(labelsize=8)
 
 
 def _make_axes(rows: list[list[Panel]]) -> tuple[Figure, list[list[Any]]]:
@@ -141,10 +177,15 @@ def _make_axes(rows: list[list[Panel]]) -> tuple[Figure, list[list[Any]]]:
         aspects *= -(-len(rows) // n_rows)
     else:
         n_rows = len(rows)
+        # One scale in mm for all three planes.
+        tallest = max(np.ptp(panel.edges[1]) for panel in rows[0])
+        aspects = [float(np.ptp(panel.edges[0]) / tallest) for panel in rows[0]]
     height = min(_WIDTH_INCHES / sum(aspects), _MOST_PANEL_INCHES)
     size = (height * sum(aspects) + 1.2 + 0.3 * len(aspects), (height + 0.6) * n_rows + 0.2)
+    # The compressed layout would give planes of different heights different scales.
+    layout = "constrained" if len(rows[0]) > 1 else "compressed"
     figure, axes = plt.subplots(
-        n_rows, len(aspects), figsize=size, width_ratios=aspects, layout="compressed", squeeze=False
+        n_rows, len(aspects), figsize=size, width_ratios=aspects, layout=layout, squeeze=False
     )
     if len(rows[0]) > 1:
         return figure, axes.tolist()
@@ -153,11 +194,11 @@ def _make_axes(rows: list[list[Panel]]) -> tuple[Figure, list[list[Any]]]:
     return figure, [[ax] for ax in axes.flat[: len(rows)]]
 
 
-def _draw(ax: Axes, panel: Panel, scale: _Scale) -> Any:
-    """Draw one panel, and return what the colour bar describes."""
+def _draw(ax: Axes, panel: Panel, scale: _Scale) -> None:
     across, up = panel.edges
+    colours: dict[str, Any] = {"vmin": scale.vmin, "vmax": scale.vmax, "cmap": scale.cmap}
     if panel.is_sinogram:  # a scanner's radial bins are not evenly spaced
-        drawn: Any = ax.pcolorfast(across, up, panel.values.T, **scale._asdict())
+        ax.pcolorfast(across, up, panel.values.T, **colours)
         ax.set_box_aspect(1)
     else:
         place: dict[str, Any] = {
@@ -166,17 +207,16 @@ def _draw(ax: Axes, panel: Panel, scale: _Scale) -> Any:
             "interpolation": "nearest",
         }
         if panel.overlay is None:
-            drawn = ax.imshow(panel.values.T, **scale._asdict(), **place)
+            ax.imshow(panel.values.T, **colours, **place)
         else:
             ax.imshow(panel.values.T, cmap="gray", **place)
             strength = (panel.overlay.T - scale.vmin) / (scale.vmax - scale.vmin)
             ax.imshow(
                 panel.overlay.T,
                 alpha=np.clip(np.nan_to_num(strength) * 3, 0, 0.8),
-                **scale._asdict(),
+                **colours,
                 **place,
             )
-            drawn = plt.cm.ScalarMappable(plt.Normalize(scale.vmin, scale.vmax), scale.cmap)
     if panel.contour is not None and panel.contour.min() < 0.5 < panel.contour.max():
         centres = [(edges[1:] + edges[:-1]) / 2 for edges in panel.edges]
         ax.contour(*centres, panel.contour.T, [0.5], colors=_CONTOUR_COLOUR, linewidths=1)
@@ -191,4 +231,3 @@ def _draw(ax: Axes, panel: Panel, scale: _Scale) -> Any:
         ax.text(
             x, y, letter, color=_CONTOUR_COLOUR, fontsize=8, ha="center", va="center", transform=ax.transAxes
         )
-    return drawn

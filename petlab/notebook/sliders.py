@@ -6,9 +6,10 @@ import io
 import itertools
 import json
 import math
+import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 
@@ -26,37 +27,62 @@ for (const slider of this.querySelectorAll('input')) {
   frame = frame * labels.length + Number(slider.value);
   slider.nextElementSibling.textContent = slider.ariaValueText = labels[slider.value];
 }
-this.querySelectorAll('img').forEach((image, n) => { image.style.display = n === frame ? '' : 'none'; });
+this.querySelectorAll('img').forEach((image, n) => { image.style.visibility = n === frame ? '' : 'hidden'; });
 """
 
 
+class _Slider(NamedTuple):
+    label: str
+    ticks: list[str]
+    start: int
+
+
+# Takes the index of each slider, and gives a WebP picture.
+_Renderer = Callable[[tuple[int, ...]], bytes]
+
+
 def explore(
-    draw: Callable[..., Any], start: Mapping[str, Any] | None = None, /, **sliders: Iterable[Any]
+    draw: Callable[..., Any],
+    /,
+    start: Mapping[str, Any] | None = None,
+    *,
+    labels: Mapping[str, str] | None = None,
+    **sliders: Iterable[Any],
 ) -> None:
     """Show a figure with a slider for each of its parameters.
 
     Parameters
     ----------
     draw : function
-        Takes the sliders' values by name, and draws one matplotlib figure.
+        Takes the sliders' values by name, and draws one matplotlib figure. It must give the same figure
+        for the same values, since frames are kept.
     start : dict, optional
         Where some sliders start. The others start at their first value.
-    **sliders : sequences
-        The values of each slider. Its label is its name: ``fwhm_mm`` reads "fwhm (mm)".
+    labels : dict, optional
+        Labels for some sliders. The others are labelled by name: ``fwhm_mm`` reads "fwhm (mm)".
+    **sliders : sequences of numbers or strings
+        The values of each slider. The static site takes at most 100 combinations.
 
     Examples
     --------
     >>> def draw(fwhm_mm):
     ...     petlab.show(image.smooth(fwhm_mm))
-    >>> petlab.explore(draw, {"fwhm_mm": 4}, fwhm_mm=[0, 4, 8, 16])  # doctest: +SKIP
+    >>> petlab.explore(draw, fwhm_mm=[0, 4, 8, 16], start={"fwhm_mm": 4})  # doctest: +SKIP
     """
-    values, start = {name: list(choices) for name, choices in sliders.items()}, start or {}
-    if not values or not all(values.values()):
-        raise PetlabError("explore needs at least one slider with values, such as iterations=[1, 10, 100].")
-    for name, value in start.items():
-        if value not in values.get(name, ()):
-            raise PetlabError(f"There is no slider '{name}' with the value {value!r} to start from.")
-    first = tuple(choices.index(start[name]) if name in start else 0 for name, choices in values.items())
+    start, labels = start or {}, labels or {}
+    values = {name: _values(name, choices) for name, choices in sliders.items()}
+    if not values:
+        raise PetlabError("explore needs at least one slider, such as iterations=[1, 10, 100].")
+    if unknown := {*start, *labels} - set(values):
+        raise PetlabError(f"There is no slider '{min(unknown)}'. There are: {', '.join(values)}.")
+    controls = []
+    for name, choices in values.items():
+        ticks, first = [_text(value) for value in choices], start.get(name, choices[0])
+        # As text too, so that 0.3 finds the 0.30000000000000004 of np.linspace.
+        if first not in choices and _text(first) not in ticks:
+            raise PetlabError(f"'{name}' cannot start at {first!r}. Its values are: {'; '.join(ticks)}.")
+        index = choices.index(first) if first in choices else ticks.index(_text(first))
+        controls.append(_Slider(labels.get(name, _label(name)), ticks, index))
 
     def render(position: tuple[int, ...]) -> bytes:
         return _render(
@@ -66,15 +92,18 @@ def explore(
     try:
         from IPython.display import HTML, display
 
-        display(
-            HTML(_static(render, values, first))
-            if os.environ.get("PETLAB_STATIC")
-            else _live(render, values, first)
-        )
+        is_static = os.environ.get("PETLAB_STATIC")
+        display(HTML(_static(render, controls)) if is_static else _live(render, controls))
     except ModuleNotFoundError as error:
         if error.name not in ("IPython", "ipywidgets"):
             raise
         raise PetlabError('Sliders need Jupyter. In petlab\'s folder, run: pip install ".[lab]"') from None
+
+
+def _values(name: str, choices: Iterable[Any]) -> list[Any]:
+    if isinstance(choices, Iterable) and not isinstance(choices, str) and (values := list(choices)):
+        return values
+    raise PetlabError(f"The slider '{name}' needs a list of values, such as [1, 10, 100], not {choices!r}.")
 
 
 def _render(draw: Callable[..., Any], arguments: dict[str, Any]) -> bytes:
@@ -99,13 +128,12 @@ def _render(draw: Callable[..., Any], arguments: dict[str, Any]) -> bytes:
             plt.close(number)
 
 
-def _live(
-    render: Callable[[tuple[int, ...]], bytes], values: dict[str, list[Any]], first: tuple[int, ...]
-) -> Any:
+def _live(render: _Renderer, sliders: list[_Slider]) -> Any:
     import ipywidgets
 
+    first = tuple(slider.start for slider in sliders)
     # Drawing both ends now makes a fault there fail the cell, and so the book's tests.
-    ends = (tuple(0 for _ in values), tuple(len(choices) - 1 for choices in values.values()))
+    ends = (tuple(0 for _ in sliders), tuple(len(slider.ticks) - 1 for slider in sliders))
     frames = {position: render(position) for position in dict.fromkeys((*ends, first))}
     picture = ipywidgets.Image(
         value=frames[first], format="webp", layout={"max_width": "100%", "align_self": "flex-start"}
@@ -113,14 +141,14 @@ def _live(
     errors = ipywidgets.Output()
     controls = [
         ipywidgets.SelectionSlider(
-            options=[(_text(value), number) for number, value in enumerate(choices)],
-            value=index,
-            description=_label(name),
+            options=[(tick, index) for index, tick in enumerate(slider.ticks)],
+            value=slider.start,
+            description=slider.label,
             continuous_update=False,
-            style={"description_width": "11em"},
-            layout={"width": "36em"},
+            style={"description_width": "13em"},
+            layout={"width": "40em", "max_width": "95%"},
         )
-        for (name, choices), index in zip(values.items(), first, strict=True)
+        for slider in sliders
     ]
 
     @errors.capture(clear_output=True)
@@ -135,34 +163,32 @@ def _live(
     return ipywidgets.VBox([*controls, picture, errors])
 
 
-def _static(
-    render: Callable[[tuple[int, ...]], bytes], values: dict[str, list[Any]], first: tuple[int, ...]
-) -> str:
-    if (count := math.prod(map(len, values.values()))) > _MOST_FRAMES:
+def _static(render: _Renderer, sliders: list[_Slider]) -> str:
+    if (count := math.prod(len(slider.ticks) for slider in sliders)) > _MOST_FRAMES:
         raise PetlabError(
-            f"These sliders make {count} frames, and a page takes {_MOST_FRAMES}. Give fewer values."
+            f"These sliders make {count} frames, and the static site takes {_MOST_FRAMES}. Give fewer values."
         )
-    parts = [f'<form class="petlab-explore" autocomplete="off" oninput="{html.escape(_ON_INPUT)}">']
-    for (name, choices), index in zip(values.items(), first, strict=True):
-        labels = [_text(value) for value in choices]
+    parts = [f'<div class="petlab-explore" oninput="{html.escape(_ON_INPUT)}">']
+    for label, ticks, index in sliders:
+        tick = html.escape(ticks[index])
         parts.append(
             '<label style="display:flex;gap:0.8em;align-items:center">'
-            f'<span style="width:11em;text-align:right">{html.escape(_label(name))}</span>'
-            f'<input type="range" style="width:16em;max-width:40%" min="0" max="{len(labels) - 1}" value="{index}" '
-            f'data-labels="{html.escape(json.dumps(labels))}"><output>{html.escape(labels[index])}</output></label>'
+            f'<span style="width:13em;max-width:35%;text-align:right">{html.escape(label)}</span>'
+            '<input type="range" autocomplete="off" style="width:16em;max-width:40%" '
+            f'min="0" max="{len(ticks) - 1}" value="{index}" aria-valuetext="{tick}" '
+            f'data-labels="{html.escape(json.dumps(ticks))}"><output>{tick}</output></label>'
         )
-    for position in itertools.product(*(range(len(choices)) for choices in values.values())):
-        text = ", ".join(
-            f"{_label(name)} {_text(values[name][n])}" for name, n in zip(values, position, strict=True)
-        )
-        hidden, data = (
-            "" if position == first else "display:none",
-            base64.b64encode(render(position)).decode(),
-        )
+    # All frames share one grid cell, so that the page stays still as they change.
+    parts.append('<div style="display:grid;place-items:start;margin-top:0.5em">')
+    first = tuple(slider.start for slider in sliders)
+    for position in itertools.product(*(range(len(slider.ticks)) for slider in sliders)):
+        text = ", ".join(f"{s.label} {s.ticks[n]}" for s, n in zip(sliders, position, strict=True))
+        hidden = "" if position == first else ";visibility:hidden"
         parts.append(
-            f'<img alt="The figure for {html.escape(text)}" style="{hidden}" src="data:image/webp;base64,{data}">'
+            f'<img alt="The figure for {html.escape(text)}" style="grid-area:1/1{hidden}" decoding="sync" '
+            f'src="data:image/webp;base64,{base64.b64encode(render(position)).decode()}">'
         )
-    return "".join(parts) + "</form>"
+    return "".join(parts) + "</div></div>"
 
 
 def _label(name: str) -> str:
@@ -175,4 +201,6 @@ def _label(name: str) -> str:
 
 
 def _text(value: Any) -> str:
-    return f"{value:,.10g}" if isinstance(value, int | float) and not isinstance(value, bool) else str(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return str(value)
+    return f"{float(value):,.0f}" if abs(float(value)) >= 1000 else f"{float(value):.4g}"
