@@ -1,0 +1,7 @@
+format: jb-book
+root: book/index
+parts:
+  - caption: Reference
+    chapters:
+      - file: book/reference/data
+      - file: book/reference/writing-chapters
