@@ -22,6 +22,8 @@ from petlab.kernels.sheets import (
 )
 from petlab.kernels.timing import Timing, bin_share, cut_mm
 
+_NODES_IN_CACHE = 3 * LANES  # so many nodes of 16 clinical sheets fit an L2 cache
+
 
 @inline
 def _aligned_zeros(size: int) -> np.ndarray:
@@ -129,6 +131,7 @@ def project_sinogram(
     n_bins, n_views, n_planes, n_radial = sinogram.shape
     bins, bin_stride = sinogram.reshape(sinogram.size), n_views * n_planes * n_radial
     n_nodes = volume.intervals + 1
+    band = _NODES_IN_CACHE if n_bins == 1 else n_nodes  # with TOF, a second pass over the bins costs more
     sheet_size = (n_nodes * volume.depth // LANES + 3) * LANES
     sheets, packed = (_aligned_zeros(LANES * sheet_size), _aligned_zeros(LANES * sheet_size))
     weights, samples = (_aligned_zeros(n_bins * n_nodes * LANES), _aligned_zeros(n_nodes * LANES))
@@ -158,48 +161,50 @@ def project_sinogram(
             for tile in range(used_start, used_stop, LANES):
                 transpose_tile(sheets, tile, sheet_size, packed, tile * LANES, LANES)
 
-        weighed_rise = -1.0
-        for pair in range(len(pair_plane)):
-            plane_a, plane_b = pair_ends[pair, 0], pair_ends[pair, 1]
-            rise = abs(plane_b - plane_a) * plane_mm
-            if abs(rise - weighed_rise) > 1e-6:
-                _weigh_nodes(block_lines, rise, first_node, end_node, volume, timing, spare, ranges, weights)
-                weighed_rise = rise
-            for node in range(first_node, end_node, LANES):
-                position, share = locate_nodes(lane_numbers() + node, plane_a, plane_b, volume)
-                store(below, node, position * LANES)
-                store(upper_share, node, share)
+        for low in range(first_node, end_node, band):
+            high = min(low + band, end_node)
+            weighed_rise = -1.0
+            for pair in range(len(pair_plane)):
+                plane_a, plane_b = pair_ends[pair, 0], pair_ends[pair, 1]
+                rise = abs(plane_b - plane_a) * plane_mm
+                if abs(rise - weighed_rise) > 1e-6:
+                    _weigh_nodes(block_lines, rise, low, high, volume, timing, spare, ranges, weights)
+                    weighed_rise = rise
+                for node in range(low, high, LANES):
+                    position, share = locate_nodes(lane_numbers() + node, plane_a, plane_b, volume)
+                    store(below, node, position * LANES)
+                    store(upper_share, node, share)
 
-            out, at = (view * n_planes + pair_plane[pair]) * n_radial + radial, 0
-            if n_bins == 1 and adjoint:
-                values = _read_bins(bins, out, count, spare)
-                for node in range(ranges[0, 0], ranges[0, 1]):
-                    _add_to_node(packed, below, upper_share, node, values * load(weights, at))
-                    at += LANES
-            elif n_bins == 1:
-                values = splat(0)
-                for node in range(ranges[0, 0], ranges[0, 1]):
-                    values += _read_node(packed, below, upper_share, node) * load(weights, at)
-                    at += LANES
-                _add_to_bins(bins, out, count, spare, values)
-            elif adjoint:
-                clear(samples, first_node * LANES, end_node * LANES)
-                for tof_bin in range(n_bins):
-                    values = _read_bins(bins, out + tof_bin * bin_stride, count, spare)
-                    for sample in range(ranges[tof_bin, 0] * LANES, ranges[tof_bin, 1] * LANES, LANES):
-                        store(samples, sample, load(samples, sample) + values * load(weights, at))
+                out, at = (view * n_planes + pair_plane[pair]) * n_radial + radial, 0
+                if n_bins == 1 and adjoint:
+                    values = _read_bins(bins, out, count, spare)
+                    for node in range(ranges[0, 0], ranges[0, 1]):
+                        _add_to_node(packed, below, upper_share, node, values * load(weights, at))
                         at += LANES
-                for node in range(first_node, end_node):
-                    _add_to_node(packed, below, upper_share, node, load(samples, node * LANES))
-            else:
-                for node in range(first_node, end_node):
-                    store(samples, node * LANES, _read_node(packed, below, upper_share, node))
-                for tof_bin in range(n_bins):
+                elif n_bins == 1:
                     values = splat(0)
-                    for sample in range(ranges[tof_bin, 0] * LANES, ranges[tof_bin, 1] * LANES, LANES):
-                        values += load(samples, sample) * load(weights, at)
+                    for node in range(ranges[0, 0], ranges[0, 1]):
+                        values += _read_node(packed, below, upper_share, node) * load(weights, at)
                         at += LANES
-                    _add_to_bins(bins, out + tof_bin * bin_stride, count, spare, values)
+                    _add_to_bins(bins, out, count, spare, values)
+                elif adjoint:
+                    clear(samples, low * LANES, high * LANES)
+                    for tof_bin in range(n_bins):
+                        values = _read_bins(bins, out + tof_bin * bin_stride, count, spare)
+                        for sample in range(ranges[tof_bin, 0] * LANES, ranges[tof_bin, 1] * LANES, LANES):
+                            store(samples, sample, load(samples, sample) + values * load(weights, at))
+                            at += LANES
+                    for node in range(low, high):
+                        _add_to_node(packed, below, upper_share, node, load(samples, node * LANES))
+                else:
+                    for node in range(low, high):
+                        store(samples, node * LANES, _read_node(packed, below, upper_share, node))
+                    for tof_bin in range(n_bins):
+                        values = splat(0)
+                        for sample in range(ranges[tof_bin, 0] * LANES, ranges[tof_bin, 1] * LANES, LANES):
+                            values += load(samples, sample) * load(weights, at)
+                            at += LANES
+                        _add_to_bins(bins, out + tof_bin * bin_stride, count, spare, values)
 
         if adjoint:
             for tile in range(used_start, used_stop, LANES):
