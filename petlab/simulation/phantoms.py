@@ -173,14 +173,21 @@ def phantom(
         )
     objects.require_positive(activity_bq_ml=activity_bq_ml)
     parts = RECIPES[name](**options)
-    parts += _lesion_parts(name, lesions, parts)
+    added = _lesion_parts(name, lesions, parts)
     images = np.zeros((len(Tissue._fields), *grid.shape), np.float32)
-    regions = {part.name: np.zeros(grid.shape, np.float32) for part in parts}
+    regions = {part.name: np.zeros(grid.shape, np.float32) for part in parts + added}
     to_mm = _to_mm(grid, plane, slice_mm)
     for number, index, share in fill([part.solid for part in parts], grid.shape, to_mm):
         regions[parts[number].name][index] += share
         for image, value in zip(images, parts[number].tissue, strict=True):
             image[index] += value * share
+    for lesion in added:  # laid over the finished object, so that no other voxel changes
+        for _, index, share in fill([lesion.solid], grid.shape, to_mm):
+            for region in regions.values():
+                region[index] *= 1 - share
+            regions[lesion.name][index] = share
+            for image, value in zip(images, lesion.tissue, strict=True):
+                image[index] += (value - image[index]) * share
     images[0] *= activity_bq_ml
     activity, mu, mr = (Image(a, grid, u) for a, u in zip(images, ("Bq/mL", "1/mm", "a.u."), strict=True))
     options.update(activity_bq_ml=activity_bq_ml, lesions=lesions, plane=plane, slice_mm=slice_mm)
