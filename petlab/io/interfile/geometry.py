@@ -8,7 +8,6 @@ import numpy as np
 from petlab.errors import PetlabError
 from petlab.geometry import ParallelBeam, Scanner, SinogramLayout, TimeOfFlight
 from petlab.io.interfile.header import Header
-from petlab.io.interfile.stir_order import is_mirrored
 
 _ANGLES, _RINGS, _GAPS = "petlab crystal angles (degrees)", "petlab ring positions (mm)", "petlab gaps"
 _TOF_BINS, _TOF_WIDTH = "Maximum number of (unmashed) TOF time bins", "Size of unmashed TOF time bins (ps)"
@@ -54,7 +53,8 @@ def read_geometry(header: Header, axes: Axes) -> SinogramLayout | ParallelBeam:
     if direct is None:
         raise header.error("it has no segment 0")
     try:
-        if "arccorrection" in header.word("applied corrections"):
+        # STIR takes a header that does not say as arc-corrected.
+        if "arccorrect" in (header.word("applied corrections") or "arccorrected"):
             return _parallel_beam(header, axes, direct)
         scanner = _scanner(header, axes)
         most = max(high for _, high, _ in axes.segments)
@@ -100,9 +100,7 @@ def scanner_keys(scanner: Scanner, tof: TimeOfFlight | None) -> dict[str, object
         "Average depth of interaction (cm)": 0,
         "Distance between rings (cm)": round(pitch_mm / 10, 8),
         "Default bin size (cm)": round(np.pi * scanner.radius_mm / n / 10, 8),
-        "View offset (degrees)": round(
-            scanner.crystal_angles_deg[0] if is_mirrored(scanner.name) else scanner.angles_deg[0], 6
-        ),
+        "View offset (degrees)": round(scanner.angles_deg[0], 6),
         "Maximum number of non-arc-corrected bins": scanner.n_radial,
         "Default number of arc-corrected bins": scanner.n_radial,
         "Energy resolution": scanner.energy_resolution,
@@ -175,6 +173,8 @@ def _parallel_beam(header: Header, axes: Axes, direct: tuple[int, int, int]) -> 
         name = scanner_name(header)
         raise header.error(f"it gives no 'Scanner parameters' for its scanner '{name}'", "Add that block.")
     bin_cm = header.number("effective central bin size (cm)", header.number("Default bin size (cm)", 0))
+    if bin_cm <= 0:
+        raise header.error("it is arc-corrected, but gives no 'effective central bin size (cm)'", "Add it.")
     # Mashing moves a view to the middle of those that it merges.
     mashing = max(header.count("Number of detectors per ring", 2 * axes.n_views) / (2 * axes.n_views), 1)
     shift_deg = 90 / axes.n_views * (1 - 1 / mashing) if mashing % 1 == 0 else 0.0

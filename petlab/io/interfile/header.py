@@ -83,7 +83,8 @@ class Header:
             named += [
                 path for path in self.path.parent.iterdir() if path.name.lower() == named[1].name.lower()
             ]
-            return next((path for path in named if path.is_file()), None)
+            # STIR's templates, which have no data, may name themselves.
+            return next((path for path in named if path.is_file() and not path.samefile(self.path)), None)
         except (OSError, ValueError):
             return None
 

@@ -19,6 +19,8 @@ def read_grid(header: Header) -> Grid:
     require_pet(header)
     if header.count("number of dimensions", 3) != 3:
         raise header.error("it is not a 3D image")
+    if [label.lower() for label in header.indexed("matrix axis label")] not in ([], ["x", "y", "z"]):
+        raise header.error("its axes are not x, y and z in that order")
     shape = [header.count(f"matrix size [{axis}]") for axis in (1, 2, 3)]
     voxel_mm = [
         header.number(f"scaling factor (mm/pixel) [{a}]", header.number(f"scale factor (mm/pixel) [{a}]", 0))
@@ -35,13 +37,11 @@ def read_grid(header: Header) -> Grid:
 def read_interfile(path: Path) -> list[Image]:
     """The image, or each of its time frames."""
     header = Header(path)
-    grid, n_frames = read_grid(header), header.count("number of time frames", 1)
-    values, scale = map_numbers(header, (n_frames, *grid.shape[::-1]))
-    scales = [header.number(f"image scaling factor [{n + 1}]", scale) for n in range(n_frames)]
+    grid = read_grid(header)
+    n_frames = header.count("number of time frames", 1) * header.count("number of image data types", 1)
+    stored = (map_numbers(header, grid.shape[::-1], frame) for frame in range(n_frames))
     with np.errstate(all="ignore"):
-        frames = [
-            np.array(frame.T, np.float32) * np.float32(k) for frame, k in zip(values, scales, strict=True)
-        ]
+        frames = [np.array(values.T, np.float32) * np.float32(scale) for values, scale in stored]
     return [Image(frame, grid, header.text(_UNITS_KEY, "a.u.")).aligned() for frame in frames]
 
 

@@ -1,6 +1,7 @@
 """What Interfile images and sinograms share: the raw numbers, and the patient's frame."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,15 +22,16 @@ def require_pet(header: Header) -> None:
         raise header.error("it is SPECT (modality 'nucmed'), not PET", "petlab reads PET only.")
 
 
-def map_numbers(header: Header, shape: Sequence[int]) -> tuple[np.ndarray, float]:
-    """The data file mapped as an array of `shape`, and the factor that scales it."""
+def map_numbers(header: Header, shape: Sequence[int], frame: int = 0) -> tuple[np.ndarray, float]:
+    """One frame of the data file mapped as an array of `shape`, and the factor that scales it."""
     kind, size = _KINDS.get(header.word("number format")), header.count("number of bytes per pixel")
     if not kind or size not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
         raise header.error(
             f"numbers of the format '{header.text('number format')}' in {size} bytes are not known"
         )
     order = {"littleendian": "<", "bigendian": ">", "": ">"}.get(header.word("imagedata byte order"))
-    offset, path = header.number("data offset in bytes", 0), header.data_path()
+    in_sequence = header.number("data offset in bytes", 0) + frame * math.prod(shape) * size
+    offset, path = header.number(f"data offset in bytes [{frame + 1}]", in_sequence), header.data_path()
     if not order or offset < 0:
         raise header.error("its byte order or data offset makes no sense")
     if path is None:
@@ -42,7 +44,9 @@ def map_numbers(header: Header, shape: Sequence[int]) -> tuple[np.ndarray, float
             f"it describes {needed:,} bytes, but {path.name} holds {path.stat().st_size:,}",
             "The data file is truncated, or is not this header's.",
         )
-    scale = header.number("image scaling factor", 1)
+    scale = header.number(f"image scaling factor [{frame + 1}]", header.number("image scaling factor", 1))
+    if scale == 1 and re.fullmatch(r"[-+.\de]+", header.word("quantification units")):
+        scale = header.number("quantification units")  # STIR's other name for it
     return np.memmap(path, f"{order}{kind}{size}", "r", int(offset), tuple(shape)), scale
 
 

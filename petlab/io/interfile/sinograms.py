@@ -60,6 +60,8 @@ def read_layout(header: Header) -> tuple[Axes, SinogramLayout | ParallelBeam]:
     if facts["format"] == "Siemens sinogram":
         cause = f"it is a {'compressed ' * facts['compressed']}sinogram in Siemens's own format"
         raise header.error(cause, "Use the list-mode file, or convert it with STIR.")
+    if (n_frames := header.count("number of time frames", 1)) > 1:
+        raise header.error(f"it holds {n_frames} time frames", "Keep one frame in each file.")
     axes = read_axes(header)
     return axes, read_geometry(header, axes)
 
@@ -70,8 +72,10 @@ def read_sinogram(path: Path) -> Sinogram:
     axes, geometry = read_layout(header)
     stored, notes = _read_planes(header, axes), []
     if isinstance(geometry, SinogramLayout):
-        array, length_mm = from_stir(stored, geometry), float(np.ptp(geometry.scanner.ring_z_mm))
-        if is_mirrored(geometry.scanner.name) and not header.text("petlab scanner"):
+        mirrored = is_mirrored(geometry.scanner.name) and not header.text("petlab scanner")
+        array = from_stir(stored, geometry, mirrored=mirrored)
+        length_mm = float(np.ptp(geometry.scanner.ring_z_mm))
+        if mirrored:
             notes.append(
                 f"{path} is GE data in STIR's order. petlab undoes the flips in x and z that STIR's images have."
             )
@@ -157,9 +161,9 @@ def _write(values: np.ndarray, layout: SinogramLayout, patient: PatientFrame, pa
     for axis, (label, size) in reversed(list(enumerate(sizes.items(), 1))):
         body |= {f"matrix axis label [{axis}]": label, f"!matrix size [{axis}]": size}
     body |= {"minimum ring difference per segment": least, "maximum ring difference per segment": most}
-    to_stir(np.broadcast_to(values, layout.shape), layout).astype("<f4", copy=False).tofile(
-        data := path.with_suffix(".s")
-    )
+    # Never mirrored, so that in STIR the sinogram fits the images that petlab writes.
+    stored = to_stir(np.broadcast_to(values, layout.shape), layout, mirrored=False)
+    stored.astype("<f4", copy=False).tofile(data := path.with_suffix(".s"))
     origin_mm = (patient.affine @ [0, 0, np.ptp(scanner.ring_z_mm) / 2, 1])[:3]
     write_header(
         path, data, "Emission", patient.position, origin_mm, body | scanner_keys(scanner, layout.tof)

@@ -21,29 +21,37 @@ class _Places(NamedTuple):
     plane: np.ndarray  # STIR's, for [a_is_first, petlab's plane]
 
 
-def to_stir(sinogram: ArrayLike, layout: SinogramLayout) -> np.ndarray:
+def to_stir(sinogram: ArrayLike, layout: SinogramLayout, *, mirrored: bool | None = None) -> np.ndarray:
     """A petlab sinogram in STIR's order: [timing position, plane, view, tangential position].
 
     The axes that petlab leaves out, TOF or planes, have length 1. Segments run from most negative to most
-    positive. For a GE scanner the bins are those that STIR gets from the scanner's own files.
+    positive.
+
+    Parameters
+    ----------
+    sinogram : array shaped like `layout`
+    layout : SinogramLayout
+    mirrored : bool, optional
+        True gives the bins that STIR gets from a GE scanner's own files, whose images are flipped in x and
+        z. False keeps each line in its place in STIR's frame. The default is True for GE scanners only.
     """
     if np.shape(sinogram) != layout.shape:
         raise PetlabError(f"The sinogram has shape {np.shape(sinogram)}, but its layout has {layout.shape}.")
     ours = np.reshape(sinogram, (-1, layout.scanner.n_views, layout.n_planes, layout.scanner.n_radial))
-    theirs, places = np.zeros(stir_shape(layout), ours.dtype), _places(layout)
+    theirs, places = np.zeros(stir_shape(layout), ours.dtype), _places(layout, mirrored)
     for view in range(layout.scanner.n_views):
         theirs[_index(places, view, len(ours))] = ours[:, view]
     return theirs
 
 
-def from_stir(sinogram: ArrayLike, layout: SinogramLayout) -> np.ndarray:
+def from_stir(sinogram: ArrayLike, layout: SinogramLayout, *, mirrored: bool | None = None) -> np.ndarray:
     """The inverse of `to_stir`, as float32."""
     theirs = np.asarray(sinogram)
     if theirs.shape != stir_shape(layout):
         raise PetlabError(
             f"STIR's sinogram for this layout has shape {stir_shape(layout)}, not {theirs.shape}."
         )
-    ours, places = np.empty(np.take(theirs.shape, [0, 2, 1, 3]), np.float32), _places(layout)
+    ours, places = np.empty(np.take(theirs.shape, [0, 2, 1, 3]), np.float32), _places(layout, mirrored)
     for view in range(layout.scanner.n_views):
         ours[:, view] = theirs[_index(places, view, len(ours))]
     return ours.reshape(layout.shape)
@@ -71,9 +79,9 @@ def _index(places: _Places, view: int, n_bins: int) -> tuple[np.ndarray, ...]:
     return timing, places.plane[a_is_first.astype(int)].T, places.view[view], places.radial[view]
 
 
-def _places(layout: SinogramLayout) -> _Places:
+def _places(layout: SinogramLayout, mirrored: bool | None) -> _Places:
     scanner = layout.scanner
-    n, mirrored = scanner.n_crystals, is_mirrored(scanner.name)
+    n, mirrored = scanner.n_crystals, is_mirrored(scanner.name) if mirrored is None else mirrored
     view, t = np.meshgrid(
         np.arange(n // 2), np.arange(scanner.n_radial) - scanner.n_radial // 2, indexing="ij"
     )
