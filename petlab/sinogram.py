@@ -1,5 +1,6 @@
 """A sinogram that knows its geometry, and what corrects it."""
 
+import os
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -45,6 +46,12 @@ class Sinogram:
             raise PetlabError(
                 f"The sinogram has shape {np.shape(self.array)}, but its geometry has {self.geometry.shape}."
             )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the sinogram with its factors and background, as .h5 or .hs: see `petlab.save`."""
+        from petlab.io.saving import save
+
+        save(self, path)
 
     def info(self) -> dict[str, Any]:
         """Its main facts, ready for JSON."""

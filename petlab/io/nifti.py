@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from petlab.errors import PetlabError
+from petlab.errors import PetlabError, PetlabWarning
 from petlab.geometry import Grid
 from petlab.image import Image
 from petlab.io.files import gunzipped_head, head
@@ -52,6 +52,7 @@ def read_nifti(path: Path) -> list[Image]:
                     f"it holds {header.get_data_dtype()} values of shape {shape}, not a scalar image"
                 )
             values = nifti.get_fdata(dtype=np.float32)
+            stream.read(1)  # gzip compares its checksum only on reaching the end
             affine = _FLIP @ nifti.affine
             affine[:3] *= _MM_PER_UNIT.get(header.get_xyzt_units()[0], 1.0)
             kept = [0, 1, 3] if len(shape) == 2 else [0, 1, 2, 3]
@@ -60,6 +61,9 @@ def read_nifti(path: Path) -> list[Image]:
         raise PetlabError(
             f"{path} is truncated or damaged NIfTI: {error}. Copy or export it again."
         ) from None
+    if not (header["sform_code"] or header["qform_code"]):
+        message = f"{path} has no qform or sform, so its position, and its left and right, are a guess."
+        warnings.warn(message, PetlabWarning, stacklevel=2)
     units = re.search(rb"units=([\w/.]+)", bytes(header["descrip"].item()))
     frames = np.moveaxis(values.reshape(*grid.shape, -1), -1, 0)
     return [

@@ -11,6 +11,7 @@ from petlab.geometry import Events
 from petlab.image import Image
 from petlab.io.atomic import require_writable, staged
 from petlab.io.files import PathLike
+from petlab.io.interfile.header import Header, is_header
 from petlab.io.interfile.images import write_interfile
 from petlab.io.interfile.sinograms import write_sinogram
 from petlab.io.nifti import write_nifti
@@ -20,6 +21,10 @@ from petlab.sinogram import Sinogram
 RECORD_VERSION = 1
 _NIFTI = (".nii.gz", ".nii")
 _IMAGE_ENDINGS = (*_NIFTI, ".hv", ".dcm")
+_ALSO_WRITTEN = {
+    ".hv": (".v",),
+    ".hs": (".s", "_factors.hs", "_factors.s", "_background.hs", "_background.s"),
+}
 
 
 def save(data: Image | Sequence[Image] | Sinogram | Scan | Events, path: PathLike) -> None:
@@ -52,9 +57,9 @@ def save(data: Image | Sequence[Image] | Sinogram | Scan | Events, path: PathLik
     frames = [data] if isinstance(data, Image) else list(data)
     if not frames or not all(isinstance(frame, Image) and frame.grid == frames[0].grid for frame in frames):
         raise PetlabError("save takes an Image, a list of them on one grid, a Sinogram, a Scan or Events.")
-    if not all(np.isfinite(frame.array).all() for frame in frames):
+    if not all((abs(frame.array) <= np.finfo(np.float32).max).all() for frame in frames):
         raise PetlabError(
-            f"The image for {path} holds NaN or infinity. Replace them, with numpy.nan_to_num for one."
+            f"The image for {path} holds NaN or infinity, as float32. Replace them, with numpy.nan_to_num for one."
         )
     ending = check_destination(path, is_4d=len(frames) > 1)
     with staged(path) as scratch:
@@ -98,7 +103,12 @@ def _ending(path: PathLike, endings: Sequence[str]) -> str:
 
 
 def _refuse_inputs(path: PathLike, inputs: Sequence[PathLike | None]) -> None:
-    if Path(path).exists() and any(
-        other and Path(other).exists() and Path(other).samefile(path) for other in inputs
-    ):
-        raise PetlabError(f"{path} is also an input, and inputs are never changed. Choose another name.")
+    """An Interfile header stands for its data file too, on either side."""
+    path, kept = Path(path), [Path(other) for other in inputs if other and Path(other).exists()]
+    kept += [data for other in kept if is_header(other) and (data := Header(other).data_path())]
+    siblings = [path.with_name(path.stem + end) for end in _ALSO_WRITTEN.get(path.suffix.lower(), ())]
+    for written in (path, *siblings):
+        if written.exists() and any(map(written.samefile, kept)):
+            raise PetlabError(
+                f"{written} is also an input, and inputs are never changed. Choose another name."
+            )
