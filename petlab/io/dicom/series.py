@@ -33,6 +33,7 @@ def find_series(path: Path) -> dict[str, list[pydicom.Dataset]]:
         try:
             with warnings.catch_warnings(action="ignore"):
                 header = pydicom.dcmread(file, force=True, defer_size=4096)
+                _name(header)  # pydicom parses a value, and so finds it damaged, only when it is used
                 is_slice = "ImagePositionPatient" in header or "PerFrameFunctionalGroupsSequence" in header
                 uid, instance = (
                     str(header.get("SeriesInstanceUID", "")),
@@ -54,8 +55,7 @@ def titles(series: dict[str, list[pydicom.Dataset]]) -> list[str]:
     """A numbered line for each series."""
     with warnings.catch_warnings(action="ignore"):
         return [
-            f"{n}: {s[0].get('Modality', '?')} '{s[0].get('SeriesDescription', '')}', {len(s)} files, UID {uid}"
-            for n, (uid, s) in enumerate(series.items(), 1)
+            f"{n}: {_name(s[0])}, {len(s)} files, UID {uid}" for n, (uid, s) in enumerate(series.items(), 1)
         ]
 
 
@@ -95,6 +95,10 @@ def read_series(path: Path, choice: str | int | None, suv: bool) -> list[Image]:
     for note in dict.fromkeys(notes):
         warnings.warn(f"{path}: {note}", PetlabWarning, stacklevel=2)
     return images
+
+
+def _name(header: pydicom.Dataset) -> str:
+    return f"{header.get('Modality', '?')} '{header.get('SeriesDescription', '')}'"
 
 
 def _frames(slices: list[pydicom.Dataset]) -> list[list[pydicom.Dataset]]:
