@@ -108,7 +108,7 @@ def open_list_mode(path: Path) -> Scan:
         half_life_s=half_life_s or None,
         branching_ratio=branching or None,
         files={"emission": str(data), "header": str(header.path)},
-        warnings=_disagreements(header, duration_s, n_words),
+        warnings=(*_disagreements(header, duration_s, n_words), *_wrong_segments(header)),
     )
 
 
@@ -136,6 +136,16 @@ def _disagreements(header: Header, duration_s: float, n_words: int) -> tuple[str
     )
 
 
+def _wrong_segments(header: Header) -> tuple[str, ...]:
+    stated = sum(header.numbers("segment table"))
+    if stated in (0, _SINOGRAMS):
+        return ()
+    return (
+        f"The header {header.path.name} disagrees with itself: its segment table has {stated:,.0f} "
+        f"sinograms, but its span of 1 has {_SINOGRAMS:,}. The span is used.",
+    )
+
+
 def _tags_ms(words: np.ndarray) -> np.ndarray:
     return (words[words >> 29 == _TIME_TAG] & (2**29 - 1)).astype(np.int64)
 
@@ -145,6 +155,8 @@ def _stream(path: Path, scanner: Scanner, kind: int, first_ms: int) -> Iterator[
     ring_1, ring_2 = np.array(
         [(a + max(-d, 0), a + max(d, 0)) for d in differences for a in range(_RINGS - abs(d))]
     ).T
+    # Siemens counts rings from the far end of the bore, where a head-first patient's crown lies.
+    ring_1, ring_2 = _RINGS - 1 - ring_1, _RINGS - 1 - ring_2
     starts, now_ms = range(0, path.stat().st_size, 4 * _WORDS_AT_ONCE), 0
     with progress_bar(f"Reading {path.name}", len(starts)) as bar:
         for start in starts:
