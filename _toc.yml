@@ -3,5 +3,6 @@ root: book/index
 parts:
   - caption: Reference
     chapters:
+      - file: book/reference/formats
       - file: book/reference/data
       - file: book/reference/writing-chapters
