@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import petlab
+from petlab import defaults
 from petlab.algorithms.filtered_backprojection import WINDOWS
 from petlab.cli.options import add_scan_options, numbers, open_with_corrections
 from petlab.io.saving import check_destination
@@ -74,17 +75,20 @@ def run(options: argparse.Namespace) -> None:
         parts = (
             [scan] if options.frames is None else [scan.frame(*times) for times in _frames(options.frames)]
         )
+    subsets, filter_mm = options.subsets, options.filter_mm
+    if options.frames is not None:
+        # Frames can be compared only if they are equally converged, and equally smooth.
+        frames = [part for part in parts if isinstance(part, petlab.Scan)]
+        if subsets is None:
+            subsets = min(defaults.subsets(frame.scanner.n_views, frame.prompts) for frame in frames)
+        filter_mm = filter_mm or 0.0
     images: list[petlab.Image] = []
     for part in parts:
-        # Frames share the first one's filter, so that they can be compared.
-        filter_mm = (
-            images[0].record["settings"]["filter_mm"] if images and images[0].record else options.filter_mm
-        )
         image = petlab.reconstruct(
             part,
             options.algorithm,
             iterations=options.iterations,
-            subsets=options.subsets,
+            subsets=subsets,
             voxel_mm=options.voxel_mm,
             tof=not options.no_tof,
             filter_mm=filter_mm,

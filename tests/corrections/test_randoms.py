@@ -64,8 +64,9 @@ def test_a_frame_takes_its_share_of_the_samples():
     assert singles.between(2.0, 3.5).counts[:, 0, 0].tolist() == [45]
 
 
-@pytest.mark.parametrize(("mean", "most_error"), [(5.0, 0.05), (0.02, 0.35)])
-def test_delayeds_give_the_mean_with_far_less_noise_than_they_have(mean, most_error, rng):
+@pytest.mark.parametrize(("mean", "crystals_pooled"), [(5.0, 1), (0.02, 4)])
+def test_delayeds_give_the_mean_with_far_less_noise_than_they_have(mean, crystals_pooled, rng):
+    """The error is that of two fan sums. Where those are tiny, the four rings are pooled."""
     singles = rng.uniform(0.7, 1.3, (4, 48)) * np.array([[0.8], [1.2], [1.1], [0.9]])
     layout = SinogramLayout(SCANNER)
     ring_a, ring_b, plane = layout.ring_pairs
@@ -75,7 +76,9 @@ def test_delayeds_give_the_mean_with_far_less_noise_than_they_have(mean, most_er
     delayeds = rng.poisson(expected)
     estimate = randoms_from_delayeds(SCANNER, [Events.from_sinogram(delayeds, layout)]).sinogram(layout)
     assert estimate.sum() == pytest.approx(delayeds.sum(), rel=1e-4)
-    assert np.std(estimate / expected) < min(most_error, np.std(delayeds / expected) / 5)
+    fan_sum = crystals_pooled * 2 * expected.sum() / singles.size
+    assert np.std(estimate / expected) == pytest.approx(math.sqrt(2 / fan_sum), rel=0.3)
+    assert np.std(estimate / expected) < np.std(delayeds / expected) / 5
 
 
 def test_no_delayeds_mean_no_randoms():
