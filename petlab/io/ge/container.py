@@ -1,66 +1,48 @@
 """Opening a GE file, bare or wrapped in DICOM, and telling what it holds."""
 
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from petlab.errors import PetlabError
-from petlab.io.files import HDF5_MAGIC, head, is_dicom
+from petlab.io.files import HDF5_MAGIC, head
+from petlab.io.ge.wrapper import read_wrapper
 from petlab.io.hdf5 import Hdf5, open_hdf5
 
 LIST, SINOGRAM, NORM, GEO, PIFA, WELL_COUNTER = (
     "list mode", "emission sinogram", "norm3d", "geo3d", "PIFA", "well-counter calibration"
 )  # fmt: skip
+CT_SINOGRAM, CORRECTIONS = "CT attenuation sinogram", "list corrections"
+
+EXAM, MANUFACTURER = "HeaderData/ExamData/", "GE MEDICAL SYSTEMS"
+VERSION = "HeaderData/RDFConfiguration/fileVersion/majorVersion"
+IS_LIST = "HeaderData/RDFConfiguration/isListFile"
+PROMPTS, PIFA_DATA = "SegmentData/Segment2", "PifaData"
 GEO_SLICES = "SegmentData/Segment4/3D_Norm_Correction"
 CRYSTAL_FACTORS = "3DCrystalEfficiency/crystalEfficiency"
 
-_RAW_DATA, _RAW_TYPE, _WELL_COUNTER_TYPE = 0x00231002, 0x00211001, 7
-# Private tags of the wrapper, and the struct format of those that may come without their type.
-_FACTS = {
-    "frame_of_reference_uid": (0x00091013, None),
-    "tracer": (0x00091036, None),
-    "tracer_activity": (0x00091038, "f"),
-    "injection_time": (0x0009103B, None),
-    "well_counter_date": (0x00191004, None),
-    "well_counter_description": (0x00191006, None),
-    "activity_factor_3d": (0x0019100B, "f"),
-}
+_RDF8_MAGIC = b"\xff\xfe\0\0"  # also the byte-order mark of UTF-32
 
 
-class Wrapper(NamedTuple):
-    """Where the raw data lie in a DICOM file, and what else it says."""
-
-    start: int
-    size: int
-    is_well_counter: bool
-    facts: dict[str, Any]
+class Unsupported(PetlabError):
+    """A file that is sound, but is not RDF9."""
 
 
 def kind_of(path: Path) -> str | None:
     """What a GE file holds, or None for any other file. A damaged or unsupported one raises."""
-    if not head(path).startswith(HDF5_MAGIC):
+    start = head(path)
+    if start.startswith(_RDF8_MAGIC) and "\0" in start.decode("utf-32", "ignore"):
+        raise _too_old(path)
+    if not start.startswith(HDF5_MAGIC):
         wrapper = read_wrapper(path)
-        if wrapper is None or wrapper.is_well_counter:
-            return wrapper and WELL_COUNTER
-    with open_rdf(path) as rdf:
-        if rdf.find("PifaData") is not None:
-            return PIFA
-        if "GE MEDICAL SYSTEMS" not in rdf.text("HeaderData/ExamData/manufacturer").upper():
+        if wrapper is None:
             return None
-        version = rdf.number("HeaderData/RDFConfiguration/fileVersion/majorVersion")
-        if version != 9:
-            raise PetlabError(
-                f"{path} is GE RDF{version:g}, and petlab reads only RDF9. There is no converter."
-            )
-        if rdf.number("HeaderData/RDFConfiguration/isListFile", 0):
-            return LIST
-        for name, kind in (("SegmentData/Segment2", SINOGRAM), (CRYSTAL_FACTORS, NORM), (GEO_SLICES, GEO)):
-            if rdf.find(name) is not None:
-                return kind
-        raise rdf.damaged("it has a GE header, but no events, emission sinogram or normalisation")
+        if wrapper.is_well_counter or wrapper.is_ct_sinogram:
+            return WELL_COUNTER if wrapper.is_well_counter else CT_SINOGRAM
+    with open_rdf(path) as rdf:
+        return _kind(rdf)
 
 
 @contextmanager
@@ -77,45 +59,49 @@ def open_rdf(path: Path) -> Iterator[Hdf5]:
         )
     with path.open("rb") as file:
         part = _Part(file, wrapper.start, wrapper.size)
+        if not wrapper.size:
+            raise PetlabError(f"{path} is a GE raw data wrapper whose raw data are empty. Export it again.")
         if part.read(len(HDF5_MAGIC)) != HDF5_MAGIC:
-            raise PetlabError(
-                f"{path} wraps GE RDF8 or older, a flat binary format that petlab does not read. It reads RDF9, "
-                "which newer console software writes."
-            )
+            raise _too_old(path)
         with open_hdf5(path, part) as rdf:  # type: ignore[arg-type]
             yield rdf
 
 
-def read_wrapper(path: Path) -> Wrapper | None:
-    """The DICOM wrapper of GE raw data, or None if the file is not one."""
-    if not is_dicom(path):
+def _kind(rdf: Hdf5) -> str | None:
+    def has(name: str) -> bool:
+        return rdf.find(name) is not None
+
+    if has(PIFA_DATA):
+        return PIFA
+    if has("correction_lists"):
+        return CORRECTIONS
+    if MANUFACTURER not in rdf.text(EXAM + "manufacturer").upper():
+        if has(VERSION):
+            raise rdf.damaged(f"it is laid out as an RDF, but does not name {MANUFACTURER}")
+        if has("ListData") or has("SegmentData") or has("emission"):
+            raise Unsupported(
+                f"{rdf.path} is HDF5, but not a GE raw data file (RDF): it has no GE header, and so no geometry. "
+                "Give the file from the console."
+            )
         return None
-    import struct
+    if (version := rdf.number(VERSION)) != 9:
+        raise Unsupported(
+            f"{rdf.path} is GE RDF{version:g}, and petlab reads only RDF9. There is no converter: ask GE whether "
+            "the console can export RDF9."
+        )
+    if rdf.number(IS_LIST, 0):
+        return LIST
+    for name, kind in ((PROMPTS, SINOGRAM), (CRYSTAL_FACTORS, NORM), (f"{GEO_SLICES}/slice1", GEO)):
+        if has(name):
+            return kind
+    raise rdf.damaged("it has a GE header, but no events, emission sinogram or normalisation")
 
-    import pydicom
 
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            dicom = pydicom.dcmread(path, force=True, defer_size=256, stop_before_pixels=True)
-
-            def value(tag: int, layout: str | None) -> Any:
-                found = dicom[tag].value if tag in dicom else None
-                if isinstance(found, bytes):
-                    return (
-                        struct.unpack(f"<{layout}", found)[0]
-                        if layout
-                        else found.decode("latin-1").strip("\0 ")
-                    )
-                return found if found is None or layout else str(found)
-
-            is_well_counter = value(_RAW_TYPE, "H") == _WELL_COUNTER_TYPE
-            if _RAW_DATA not in dicom and not is_well_counter:
-                return None
-            raw: Any = dicom.get_item(_RAW_DATA, keep_deferred=True)
-            facts = {name: found for name, tag in _FACTS.items() if (found := value(*tag))}
-            return Wrapper(raw.value_tell if raw else 0, raw.length if raw else 0, is_well_counter, facts)
-    except Exception:  # pydicom raises many types for a file that is not quite DICOM
-        return None
+def _too_old(path: Path) -> Unsupported:
+    return Unsupported(
+        f"{path} holds GE RDF8 or older, a flat binary format that petlab does not read. It reads RDF9, which "
+        "newer console software writes."
+    )
 
 
 class _Part(io.RawIOBase):

@@ -1,195 +1,141 @@
-"""A GE export: finding its files by their content, and making one `Scan` of them."""
+"""A GE export: choosing its files, and making one `Scan` of them."""
 
-import re
-from collections import defaultdict
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from petlab.errors import PetlabError
-from petlab.geometry import PatientFrame, SinogramLayout
-from petlab.io.files import HDF5_MAGIC, PathLike, existing, files_in, gunzipped_head, listing, obvious_fault
-from petlab.io.ge import decoded_list, list_mode, sinograms
-from petlab.io.ge.container import (
-    GEO,
-    LIST,
-    NORM,
-    PIFA,
-    SINOGRAM,
-    WELL_COUNTER,
-    kind_of,
-    open_rdf,
-    read_wrapper,
-)
-from petlab.io.ge.header import read_position, read_scanner, read_singles
-from petlab.io.ge.normalisation import read_normalisation
-from petlab.io.ge.pifa import read_pifa
+from petlab.geometry import PatientFrame
+from petlab.io.files import PathLike, existing, listing
+from petlab.io.ge.container import CORRECTIONS, GEO, NORM, PIFA, WELL_COUNTER, open_rdf
+from petlab.io.ge.emission import open_emission
+from petlab.io.ge.findings import Findings
+from petlab.io.ge.normalisation import count_slices, read_normalisation
+from petlab.io.ge.pifa import read_pifa, read_placement
+from petlab.io.ge.search import Survey, require_kind, survey_at, survey_beside, survey_siblings
+from petlab.io.ge.wrapper import read_wrapper
 from petlab.scan import Scan
 
 Choice = PathLike | Literal[False] | None  # a file, no file, or whichever is there
-_CORRECTIONS = "corrections"
-_NAMED_LIKE_AN_INPUT = re.compile("norm|pifa|geo3d", re.IGNORECASE)
+_OPTIONS = {NORM: "--norm", GEO: "--norm", PIFA: "--attenuation"}
 
 
-def survey(paths: list[Path]) -> tuple[dict[str, list[Path]], list[str]]:
-    """The GE files among some, by kind, and what is wrong with any that may be GE's but cannot be read."""
-    found: dict[str, list[Path]] = defaultdict(list)
-    faults = []
-    for path in paths:
-        try:
-            if kind := kind_of(path) or (decoded_list.is_corrections(path) and _CORRECTIONS):
-                found[kind].append(path)
-            elif gunzipped_head(path).startswith(HDF5_MAGIC) or (
-                _NAMED_LIKE_AN_INPUT.search(path.name) and not path.stat().st_size
-            ):
-                faults.append(str(obvious_fault(path)))
-        except PetlabError as error:
-            faults.append(str(error))
-    return found, faults
+def open_export(path: PathLike, *, norm: Choice = None, pifa: Choice = None) -> Scan | None:
+    """Open GE raw data. Events are not read until they are needed.
 
+    Parameters
+    ----------
+    path : file or folder
+        A folder is searched by content, with its subfolders. For a list or sinogram file, the other
+        files are looked for beside it. Where there are several of a kind, the error lists them.
+    norm, pifa : path or False, optional
+        The norm3d (or geo3d) file and the attenuation file, or False for none.
 
-def open_export(
-    path: Path, found: dict[str, list[Path]], norm: Choice, pifa: Choice, faults: list[str]
-) -> Scan:
-    """The scan in one list or sinogram file, with its companions from among those `found`."""
-    scan = open_emission(path, _only(found[_CORRECTIONS], None, _CORRECTIONS, "Move the others away"))
-    files, notes, details = dict(scan.files), list(scan.warnings), dict(scan.details)
-    norm_path = _only(found[NORM], norm, NORM, "Choose one with --norm")
-    pifa_path = _only(found[PIFA], pifa, PIFA, "Choose one with --attenuation")
-    if faults and ((norm is None and not norm_path) or (pifa is None and not pifa_path)):
+    Returns
+    -------
+    Scan or None
+        None if nothing at `path` may be GE's. A compressed file opens, but its events cannot be read.
+    """
+    path = existing(path)
+    found = survey_at(path)
+    if found is None:
+        return None
+    if len(found.scans) > 1:
         raise PetlabError(
-            f"{faults[0]} It may be this scan's normalisation or attenuation; if not, move it away."
+            f"{path} holds {len(found.scans)} scans. Give one of these files:{listing(found.scans)}"
         )
-    notes += [f"Ignored: {fault}" for fault in faults]
+    if not found.scans:
+        raise no_scan(path, found)
+    return assemble(found.scans[0], found if path.is_dir() else survey_beside(path), norm, pifa)
 
-    normalisation = attenuation = None
-    geo_paths = found[GEO] if norm is not False and len(found[GEO]) == 1 else []
-    if paths := ([norm_path] if norm_path else []) + geo_paths:
-        normalisation, norm_notes = read_normalisation(paths, scan.scanner)
-        files["normalisation"] = str(paths[0])
-        notes += norm_notes
-    patient = scan.patient
+
+def assemble(emission: Path, found: Survey, norm: Choice, pifa: Choice) -> Scan:
+    """The scan in one list or sinogram file, with the chosen companions, or else those that were `found`."""
+    findings = Findings()
+    scan = open_emission(emission, _only(found, CORRECTIONS), findings)
+    norm_paths, pifa_path = _normalisation_files(found, norm), _choose(found, pifa, PIFA)
+    sought = [
+        kind for kind, choice in ((NORM, norm), (PIFA, pifa)) if choice is None and not scan.given_factors
+    ]
+    _report_unread(emission, found, [kind for kind in sought if not found.of(kind)], findings)
+
+    files = scan.files | dict(zip(("normalisation", "geometric factors"), map(str, norm_paths), strict=False))
+    if norm_paths:
+        scan = replace(scan, normalisation=read_normalisation(norm_paths, scan.scanner, findings))
     if pifa_path:
-        attenuation, patient = read_pifa(pifa_path, patient.position, scan.scanner)
+        scan = replace(scan, attenuation=read_pifa(pifa_path, scan.patient.position, scan.scanner))
         files["attenuation"] = str(pifa_path)
-    elif len(frames := {read_pifa(other, patient.position)[1] for other in found[PIFA]}) == 1:
-        patient = frames.pop()  # an unused PIFA still says where the table is
-    for record in found[WELL_COUNTER][:1] if len(found[WELL_COUNTER]) == 1 else ():
-        details["well_counter_not_applied"] = describe(record)
-    return replace(
-        scan,
-        normalisation=normalisation,
-        attenuation=attenuation,
-        patient=patient,
-        files=files,
-        details=details,
-        warnings=tuple(notes),
+    # An unused PIFA still says where the table is, so that another map lines up.
+    patient = _patient(scan, [pifa_path] if pifa_path else found.of(PIFA))
+    if records := {
+        str(path): wrapper.facts for path in found.of(WELL_COUNTER) if (wrapper := read_wrapper(path))
+    }:
+        findings.details["well_counter_not_applied"] = records
+    return replace(scan, patient=patient, files=files, warnings=tuple(findings.warnings))
+
+
+def no_scan(path: Path, found: Survey) -> PetlabError:
+    """The error for a file or a folder that holds no scan that can be read."""
+    reasons = found.faults + found.empty
+    reasons += [
+        f"{file} is a GE {kind} file, not a scan. Give the list-mode or sinogram file, or its folder."
+        for file, kind in found.kinds.items()
+    ]
+    return PetlabError(
+        f"{path} holds no scan that can be read:{listing(reasons)}" if path.is_dir() else reasons[0]
     )
 
 
-def open_emission(path: Path, corrections: Path | None = None) -> Scan:
-    """A list or sinogram file alone."""
-    kind, wrapper = kind_of(path), read_wrapper(path)
-    with open_rdf(path) as rdf:
-        scanner, files, given = read_scanner(rdf), {"emission": str(path)}, None
-        duration_s = rdf.number("HeaderData/AcqStats/frameDuration", 0, within=(0, 1e9)) / 1000
-        notes: list[str] = []
-        sample_s, is_compressed = 1.0, False
-        if kind == SINOGRAM:
-            scanner, is_compressed = sinograms.sinogram_scanner(rdf, scanner), sinograms.is_compressed(rdf)
-            stream, sample_s = partial(sinograms.stream_bins, path, scanner), duration_s
-        elif rdf.find(decoded_list.TABLE) is not None:
-            duration_s = duration_s or rdf.number("HeaderData/AcqParameters/RxScanParameters/acqTime", 0)
-            mashing, scanner = (
-                scanner.tof_mashing,
-                replace(scanner, tof=SinogramLayout(scanner).tof, tof_mashing=1),
-            )
-            stream = partial(decoded_list.stream_table, path, scanner, mashing, corrections)
-            if corrections:
-                files["corrections"] = str(corrections)
-                given = partial(decoded_list.read_line_factors, corrections, scanner)
-        else:
-            duration_s, notes = list_mode.read_duration(rdf)
-            stream, is_compressed = (
-                partial(list_mode.stream_events, path, scanner),
-                list_mode.is_compressed(rdf),
-            )
-        if duration_s <= 0:
-            raise rdf.damaged("it gives no duration")
-        singles = read_singles(rdf, scanner, sample_s, duration_s)
-        if singles and singles.duration_s < duration_s - 1:
-            notes.append(
-                f"The singles in {path} cover only {singles.duration_s:g} s. The last rate stands for the rest."
-            )
-        if is_compressed:
-            command = "unglepl" if kind == LIST else "rdfDecomp"
-            notes.append(
-                f"{path} is compressed, so its counts cannot be read. On the console, run '{command}'."
-            )
-        details = {
-            "format": f"GE RDF9 {kind}",
-            "compressed": is_compressed,
-            **(wrapper.facts if wrapper else {}),
-        }
-        if simulated := rdf.text("HeaderData/petlab/simulatedBy"):
-            details["simulated_by"] = simulated
-        return Scan(
-            scanner=scanner,
-            duration_s=duration_s,
-            stream=stream,
-            singles=singles,
-            given_factors=given,
-            patient=PatientFrame(read_position(rdf)),
-            nuclide=rdf.text("HeaderData/ExamData/radionuclideName") or None,
-            half_life_s=rdf.number("HeaderData/ExamData/halfLife", 0, within=(0, 1e20)) or None,
-            branching_ratio=rdf.number("HeaderData/ExamData/positronFraction", 0, within=(0, 1)) or None,
-            files=files,
-            details=details,
-            warnings=tuple(notes),
-        )
+def _choose(found: Survey, choice: Choice, *kinds: str) -> Path | None:
+    if choice is None:
+        return _only(found, kinds[0])
+    return None if choice is False else require_kind(existing(choice), *kinds)
 
 
-def describe(path: Path) -> dict[str, Any] | None:
-    """Facts about a GE file that holds no scan and no image."""
-    kind, wrapper = kind_of(path), read_wrapper(path)
-    if kind not in (NORM, GEO, WELL_COUNTER):
-        return None
-    facts = {"format": f"GE {kind}", **(wrapper.facts if wrapper else {})}
-    if kind != WELL_COUNTER:
-        with open_rdf(path) as rdf:
-            scanner = read_scanner(rdf)
-        efficiency, notes = read_normalisation([path], scanner)
-        crystals = efficiency.per_crystal
-        facts |= {
-            "scanner": scanner.name,
-            "dead_crystals": int((crystals == 0).sum()),
-            "crystal_efficiency_range": [round(float(f(crystals[crystals > 0])), 3) for f in (min, max)],
-            "geometric_period_views": len(efficiency.geometric),
-            "warnings": notes if kind == NORM else [],
-        }
-    return facts
+def _only(found: Survey, kind: str) -> Path | None:
+    paths = found.of(kind)
+    if len(paths) > 1:
+        remedy = f"Choose one with {_OPTIONS[kind]} FILE" if kind in _OPTIONS else "Move the others away"
+        hint = " (as a rule 'pifa' includes the bed, and 'pifaIvv' does not)" if kind == PIFA else ""
+        raise PetlabError(f"There are {len(paths)} {kind} files. {remedy}{hint}:{listing(paths)}")
+    return paths[0] if paths else None
 
 
-def scans_among(found: dict[str, list[Path]]) -> list[Path]:
-    """The files that hold emission data."""
-    return found[LIST] + found[SINOGRAM]
-
-
-def companions_of(path: Path) -> tuple[dict[str, list[Path]], list[str]]:
-    """The survey of the files that lie beside one."""
-    return survey([other for other in files_in(path.parent, recursive=False) if other != path])
-
-
-def _only(found: list[Path], choice: Choice, kind: str, remedy: str) -> Path | None:
+def _normalisation_files(found: Survey, choice: Choice) -> list[Path]:
+    """A norm3d is enough if it repeats the geo3d's factors."""
     if choice is False:
-        return None
-    if choice is not None:
-        if kind_of(path := existing(choice)) not in (kind, GEO if kind == NORM else kind):
-            raise PetlabError(
-                (path.is_file() and obvious_fault(path)) or f"{path} is not a GE {kind} file. {remedy}."
+        return []
+    if first := _choose(found, choice, NORM, GEO):
+        with open_rdf(first) as rdf:
+            if count_slices(rdf):
+                return [first]
+    return [path for path in (first, _only(found, GEO)) if path]
+
+
+def _report_unread(emission: Path, found: Survey, missing: list[str], findings: Findings) -> None:
+    """Speak of files that cannot be read, or lie elsewhere, above all if they may be what is `missing`."""
+    if not missing:
+        findings.warnings += [f"Ignored: {fault}" for fault in found.faults]
+        return
+    suspicion = f"It may be the scan's {' or '.join(missing)} file"
+    if found.damaged:
+        options = " ".join(f"{_OPTIONS[kind]} none" for kind in missing)
+        raise PetlabError(f"{found.damaged[0]} {suspicion}. If it is not, move it away or give {options}.")
+    findings.warnings += [f"{fault} {suspicion}." for fault in found.unsupported + found.empty[:3]]
+    elsewhere = survey_siblings(emission)
+    for kind in missing:
+        if paths := elsewhere.of(kind):
+            findings.warnings.append(
+                f"No {kind} file lies with the scan, so none is used, but a neighbouring folder has "
+                f"{', '.join(map(str, paths))}. If that belongs to the scan, give it with {_OPTIONS[kind]} FILE."
             )
-        return path
-    if len(found) > 1:
-        raise PetlabError(f"There are {len(found)} {kind} files. {remedy}:{listing(found)}")
-    return found[0] if found else None
+
+
+def _patient(scan: Scan, pifas: list[Path]) -> PatientFrame:
+    """The frame on which these files agree; else the scan's own, centred on the detector."""
+    frames = set()
+    for path in pifas:
+        with suppress(PetlabError), open_rdf(path) as rdf:
+            frames.add(read_placement(rdf, scan.patient.position, scan.scanner)[1])
+    return frames.pop() if len(frames) == 1 else scan.patient

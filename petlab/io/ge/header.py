@@ -1,12 +1,12 @@
-"""The scanner, the patient's position and the singles, from an RDF's header."""
+"""The scanner and the patient's position, from an RDF's header."""
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
-
-from petlab.corrections.singles import Singles
 from petlab.geometry import Scanner, TimeOfFlight
+from petlab.io.ge.container import EXAM
+from petlab.io.ge.findings import Findings
 from petlab.io.hdf5 import Hdf5
 
 GEOMETRY = "HeaderData/SystemGeometry/"
@@ -14,110 +14,154 @@ COINCIDENCE = "HeaderData/AcqParameters/EDCATParameters/"
 PRESCRIPTION = "HeaderData/AcqParameters/RxScanParameters/"
 LANDMARK = "HeaderData/AcqParameters/LandmarkParameters/"
 MAX_RING_DIFFERENCE = "HeaderData/AcqParameters/BackEndAcqFilters/maxRingDiff"
-SINGLES = "Singles/CrystalSingles/sample"
+STATISTICS = "HeaderData/AcqStats/"
+# Not GE's: what petlab adds to the files that it writes.
+SIMULATED_BY, ENERGY_RESOLUTION = "HeaderData/petlab/simulatedBy", "HeaderData/petlab/energyResolution"
 ENTRIES, POSTURES = ("HF", "FF"), ("S", "P", "DL", "DR")
 
-# What headers leave out, by crystals in a ring: timing resolution in ps, and energy resolution.
-_BY_MODEL = {448: (390.0, 0.105), 544: (385.0, 0.094), 576: (550.0, 0.12)}
+MOST_CRYSTALS, MOST_RINGS, MOST_DT = 1024, 64, 255  # what a record's bits can number
+
+# Published values for what headers leave out, by the number of crystals in a ring.
+_SHARED = {"axialBlockGap": 2.8, "extraRsForTFOV": 3, "tofCompressionFactor": 13}
+_MODELS: dict[int, tuple[str, dict[str, float]]] = {
+    448: (
+        "SIGNA PET/MR",
+        {
+            "timingResolutionInPico": 390,
+            "energyResolution": 0.105,
+            "interCrystalPitch": 0.01259,
+            "transaxial_crystal_0_offset": -5.23,
+            "transAxialFOV": 60,
+            **_SHARED,
+        },
+    ),
+    544: (
+        "Discovery MI",
+        {
+            "timingResolutionInPico": 385,
+            "energyResolution": 0.0944,
+            "interCrystalPitch": 0.010593,
+            "transaxial_crystal_0_offset": -4.399,
+            "transAxialFOV": 70,
+            **_SHARED,
+        },
+    ),
+    576: ("Discovery 690 and 710", {"timingResolutionInPico": 550, "axialBlockGap": 1.5}),
+}
 
 
-def read_scanner(rdf: Hdf5) -> Scanner:
+class Window(NamedTuple):
+    """The coincidence window: time differences run from ``-below`` to ``above``, in steps of `unit_ps`."""
+
+    below: int
+    above: int
+    unit_ps: float
+
+    @property
+    def steps(self) -> int:
+        """How many time differences there are."""
+        return self.below + self.above + 1
+
+
+def read_scanner(rdf: Hdf5, findings: Findings) -> Scanner:
     """The scanner that a header describes, with the TOF bins of its list mode."""
 
     def counts(direction: str) -> list[int]:
         levels = ("CrystalsPerBlock", "BlocksPerUnit", "UnitsPerModule", "ModulesPerSystem")
-        return [int(rdf.number(GEOMETRY + direction + level, within=(1, 1024))) for level in levels]
+        return [int(rdf.number(GEOMETRY + direction + level, within=(1, MOST_CRYSTALS))) for level in levels]
 
     around, along = counts("radial"), counts("axial")
     crystals, rings = math.prod(around), math.prod(along)
-    if crystals > 1024 or rings > 64:
+    if crystals > MOST_CRYSTALS or not 2 <= rings <= MOST_RINGS:
         raise rdf.damaged(
-            f"its header claims {rings} rings of {crystals} crystals, more than the format can number"
+            f"its header claims {rings} rings of {crystals} crystals, which the format cannot hold"
         )
-    radius_mm = rdf.number(GEOMETRY + "effectiveRingDiameter", within=(10, 5000)) / 2
-    fov_mm = 10 * rdf.number(COINCIDENCE + "transAxialFOV", within=(1, radius_mm / 5))
-    pitch = rdf.number(
-        GEOMETRY + "interCrystalPitch", 2 * math.pi / crystals, within=(1e-4, 2.001 * math.pi / crystals)
-    )
+    model, usual = _MODELS.get(crystals, ("", {}))
+
+    def number(name: str, low: float, high: float, default: float | None = None) -> float:
+        """The header's value, else the model's, else `default`. A timing resolution of 0 is no value."""
+        key = name.rpartition("/")[2]
+        is_stated = rdf.find(name) is not None and (key != "timingResolutionInPico" or rdf.number(name))
+        if is_stated or key not in usual:
+            return rdf.number(name, default, within=(low, high))
+        findings.details.setdefault("assumed", {})[key] = f"{usual[key]:g}, as published for the {model}"
+        return float(usual[key])
+
+    even = 2 * math.pi / crystals
+    diameter_mm = number(GEOMETRY + "effectiveRingDiameter", 10, 5000)
+    fov_cm = number(COINCIDENCE + "transAxialFOV", 0.1, diameter_mm / 10)
+    pitch = number(GEOMETRY + "interCrystalPitch", even / 4, 1.05 * even, even)
     # A gap follows each group of crystals: a module on the SIGNA, a block on older scanners.
-    gap = rdf.number(GEOMETRY + "interBlockPitch", 0.0)
-    groups = (around[0], around[0] * around[1], crystals // around[3])
-    group = (
-        min(groups, key=lambda n: abs(n * pitch + gap - 2 * math.pi * n / crystals)) if gap else groups[-1]
-    )
-    ring_gap_mm = rdf.number(GEOMETRY + "axialBlockGap", 0.0, within=(0, 100))
-    length_mm = rdf.number(GEOMETRY + "detectorAxialSize", within=(1, 5000))
-    name = rdf.text("HeaderData/ExamData/scannerDesc") or "scanner"
+    gap = number(GEOMETRY + "interBlockPitch", -1, 2 * math.pi, 0.0)
+    groups = (crystals // around[3], around[0] * around[1], around[0])
+    group = min(groups, key=lambda size: abs(size * (even - pitch) - gap)) if gap else groups[0]
+    ring_gap_mm = number(GEOMETRY + "axialBlockGap", 0, 1000, 0.0)
+    length_mm = number(GEOMETRY + "detectorAxialSize", 1, 5000)
     cylinder = Scanner.cylinder(
         crystals,
         rings,
-        radius_mm=radius_mm,
-        fov_mm=fov_mm,
+        radius_mm=diameter_mm / 2,
+        fov_mm=10 * fov_cm,
         ring_pitch_mm=(length_mm - (rings // along[0] - 1) * ring_gap_mm) / rings,
-        view_offset_deg=rdf.number(GEOMETRY + "transaxial_crystal_0_offset", within=(-360, 360)),
+        view_offset_deg=number(GEOMETRY + "transaxial_crystal_0_offset", -360, 360),
         crystals_per_block=group,
-        block_gap_mm=radius_mm * group * (2 * math.pi / crystals - pitch),
+        block_gap_mm=diameter_mm / 2 * group * (even - pitch),
         rings_per_block=along[0],
         ring_gap_mm=ring_gap_mm,
-        name=name if name.startswith("GE ") else f"GE {name}",
+        name=read_name(rdf),
     )
+    n_radial = radial_bins(crystals, around[2] * around[3], pitch, fov_cm, diameter_mm)
+    n_radial += 2 * int(number(PRESCRIPTION + "extraRsForTFOV", -crystals, crystals, 0))
 
-    fwhm_ps, energy_resolution = _BY_MODEL.get(crystals, (0.0, cylinder.energy_resolution))
-    fwhm_ps = rdf.number(GEOMETRY + "timingResolutionInPico", 0.0, within=(0, 1e5)) or fwhm_ps
-    n_bins = 2 * max(window_limits(rdf)) + 1
-    mashing = int(rdf.number(PRESCRIPTION + "tofCompressionFactor", 1)) or 1
-    extra = int(rdf.number(PRESCRIPTION + "extraRsForTFOV", 0, within=(0, 64)))
+    # Ends A and B are not a record's first and second, so only a symmetric window is the same on all lines.
+    window = read_window(rdf)
+    n_bins = 2 * min(window.below, window.above) + 1
+    fwhm_ps = number(GEOMETRY + "timingResolutionInPico", 0, 1e5, 0.0) if n_bins > 1 else 0.0
+    if n_bins > 1 and not fwhm_ps:
+        findings.warnings.append(f"{rdf.path} gives no timing resolution, so time of flight is not used.")
+    mashing = int(number(PRESCRIPTION + "tofCompressionFactor", 0, 2 * MOST_DT + 1, 1)) if fwhm_ps else 1
     return replace(
         cylinder,
-        n_radial=radial_bins(crystals, around[2] * around[3], pitch, fov_mm / radius_mm / 2) + 2 * extra,
-        max_ring_difference=min(int(rdf.number(MAX_RING_DIFFERENCE, rings)), rings - 1),
-        tof=TimeOfFlight(fwhm_ps, _unit_ps(rdf), n_bins) if fwhm_ps and n_bins > 1 else None,
+        n_radial=min(n_radial, crystals - 1),
+        max_ring_difference=min(int(number(MAX_RING_DIFFERENCE, 0, math.inf, rings)), rings - 1),
+        tof=TimeOfFlight(fwhm_ps, window.unit_ps, n_bins) if fwhm_ps else None,
         span=2,
-        tof_mashing=mashing if mashing > 0 and n_bins % mashing == 0 else 1,
+        tof_mashing=max(factor for factor in range(1, max(mashing, 1) + 1) if n_bins % factor == 0),
         energy_window_kev=_energy_window(rdf, cylinder.energy_window_kev),
-        energy_resolution=energy_resolution,
+        energy_resolution=number(ENERGY_RESOLUTION, 0, 1, cylinder.energy_resolution),
     )
 
 
-def radial_bins(crystals: int, units: int, pitch: float, sine: float) -> int:
-    """The radial bins that GE gives a field of view of `sine` times the ring, before any extra ones."""
-    whole_units, rest = divmod(math.asin(sine), math.pi / units)
-    return (
-        2 * (int(whole_units) * (crystals // units) + min(crystals // units, math.ceil(2 * rest / pitch))) + 1
-    )
+def radial_bins(crystals: int, units: int, pitch: float, fov_cm: float, diameter_mm: float) -> int:
+    """The radial bins that GE gives a field of view, before any extra ones. The `pitch` is in radians."""
+    whole_units, rest = divmod(math.asin(10 * fov_cm / diameter_mm), math.pi / units)
+    per_unit = crystals // units
+    return 2 * (int(whole_units) * per_unit + min(per_unit, math.ceil(2 * rest / pitch))) + 1
 
 
-def window_limits(rdf: Hdf5) -> tuple[int, int]:
-    """The sizes of the most negative and the most positive time difference, in its units."""
-    low, high = (
-        rdf.number(f"{COINCIDENCE}{side}CoincidenceWindow", within=(-256, 256)) for side in ("neg", "pos")
+def read_window(rdf: Hdf5) -> Window:
+    """The coincidence window."""
+    below, above = (
+        int(abs(rdf.number(f"{COINCIDENCE}{side}CoincidenceWindow", within=(-MOST_DT - 1, MOST_DT + 1))))
+        for side in ("neg", "pos")
     )
-    return int(abs(low)), int(abs(high))
+    unit_ns = rdf.number(COINCIDENCE + "coincTimingPrecision", within=(1e-4, 100))
+    return Window(below, above, round(1000 * unit_ns, 9))
+
+
+def read_name(rdf: Hdf5) -> str:
+    """The scanner's name, spelt in one way for the models that are known."""
+    name = rdf.text(EXAM + "scannerDesc")
+    if name and rdf.text(SIMULATED_BY):
+        return name
+    name = name.removeprefix("GE ") or "scanner"
+    return "GE " + next((known for known, _ in _MODELS.values() if known.lower() == name.lower()), name)
 
 
 def read_position(rdf: Hdf5) -> str:
     """The DICOM patient position."""
     entry = ENTRIES[int(rdf.number(LANDMARK + "patientEntry", 0, within=(0, 1)))]
     return entry + POSTURES[int(rdf.number(LANDMARK + "patientPosition", 0, within=(0, 3)))]
-
-
-def read_singles(rdf: Hdf5, scanner: Scanner, sample_s: float, duration_s: float) -> Singles | None:
-    """The singles in samples of `sample_s`, or None if the file has none."""
-    count = int(rdf.number("HeaderData/SinglesHeader/numValidSamples", 0, within=(0, 1e6)))
-    if not count:
-        return None
-    shape = (scanner.n_rings, scanner.n_crystals)
-    samples = [
-        rdf.dataset(f"{SINGLES}{k + 1}", shape)[()]
-        for k in range(min(count, math.ceil(duration_s / sample_s)))
-    ]
-    window_ps = (sum(window_limits(rdf)) + 1) * _unit_ps(rdf)
-    edges_s = np.minimum(np.arange(len(samples) + 1) * sample_s, duration_s)
-    return Singles(np.array(samples), edges_s, window_ps)
-
-
-def _unit_ps(rdf: Hdf5) -> float:
-    return round(1000 * rdf.number(COINCIDENCE + "coincTimingPrecision", within=(1e-4, 100)), 9)
 
 
 def _energy_window(rdf: Hdf5, default: tuple[float, float]) -> tuple[float, float]:

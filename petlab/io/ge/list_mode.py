@@ -1,22 +1,82 @@
 """RDF9 list mode: records of little-endian 16-bit words."""
 
-import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError
 from petlab.geometry import Events, Scanner
 from petlab.io.ge.container import open_rdf
-from petlab.io.ge.header import COINCIDENCE, window_limits
+from petlab.io.ge.findings import Findings
+from petlab.io.ge.header import COINCIDENCE, MOST_DT, STATISTICS, read_window
 from petlab.io.hdf5 import Hdf5
+from petlab.kernels.ge_records import DAMAGED, ODD_LENGTH, decode_records
 from petlab.progress import progress_bar
 
 LIST_DATA, LIST_HEADER = "ListData/listData", "HeaderData/ListHeader/"
 _RECORDS_AT_ONCE = 2**20
-_BYTES_BY_MODE, _BYTES_BY_LENGTH_BITS = {802: 6, 803: 16, 805: 8}, {1: 6, 2: 8, 3: 16}
-_MOST_BAD = 0.001
+_BYTES_BY_MODE, _LENGTH_CODES = {802: 6, 803: 16, 805: 8}, {6: 1, 8: 2, 16: 3}
+_TALLIED = ("damaged", "of another length", "before the start", "outside the sinogram")
+_MOST_DAMAGED = 0.001
+
+
+@dataclass(frozen=True)
+class RecordStream:
+    """Called, it reads the prompts a piece at a time, and then counts any odd records in `details`."""
+
+    path: Path
+    scanner: Scanner
+    stride: int
+    zero_ms: int
+    duration_ms: int
+    start_s: float
+    details: dict[str, Any]
+
+    def __call__(self) -> Iterator[Events]:
+        """The prompts."""
+        tally, now_ms = np.zeros(len(_TALLIED), np.int64), -1
+        with open_rdf(self.path) as rdf:
+            data = rdf.dataset(LIST_DATA, (None,))
+            starts = _starts(data, self.stride)
+            with progress_bar(f"Reading {self.path.name}", len(starts)) as bar:
+                for start in starts:
+                    events, now_ms = self.decode(_words(data, self.stride, start), now_ms, tally)
+                    if tally[DAMAGED] > _MOST_DAMAGED * len(data) / self.stride:
+                        raise rdf.damaged(
+                            f"{tally[DAMAGED]:,} or more of its records name crystals or times that the scan lacks"
+                        )
+                    yield events
+                    bar.update()
+        if tally.any():
+            self.details["odd_records"] = {
+                name: n for name, n in zip(_TALLIED, tally.tolist(), strict=True) if n
+            }
+
+    def decode(self, words: np.ndarray, now_ms: int, tally: np.ndarray) -> tuple[Events, int]:
+        """The events in some records that begin at `now_ms`, and the time at which they end."""
+        scanner, tof = self.scanner, self.scanner.tof
+        columns, time_s = np.empty((5, len(words)), np.int16), np.empty(len(words), np.float32)
+        count, now_ms = decode_records(
+            words,
+            _LENGTH_CODES[self.stride],
+            scanner.n_crystals,
+            scanner.n_rings,
+            scanner.n_radial,
+            scanner.max_ring_difference,
+            tof.n_bins // 2 if tof else MOST_DT + 1,
+            self.zero_ms,
+            self.duration_ms,
+            now_ms,
+            self.start_s,
+            columns,
+            time_s,
+            tally,
+        )
+        view, radial, ring_a, ring_b, tof_bin = columns[:, :count]
+        return Events(scanner, view, radial, ring_a, ring_b, tof_bin if tof else None, time_s[:count]), now_ms
 
 
 def is_compressed(rdf: Hdf5) -> bool:
@@ -24,97 +84,88 @@ def is_compressed(rdf: Hdf5) -> bool:
     return bool(rdf.number(LIST_HEADER + "isListCompressed", 0))
 
 
-def read_duration(rdf: Hdf5) -> tuple[float, list[str]]:
-    """The duration in s, by the time markers where they can be read, and any warnings."""
-    stated_ms = rdf.number("HeaderData/AcqStats/frameDuration", 0, within=(0, 1e9))
-    if is_compressed(rdf):
-        return stated_ms / 1000, []
-    stride, data = _stride(rdf), rdf.dataset(LIST_DATA, (None,))
-    notes = [f"{rdf.path} has {stride}-byte records, which are read as if they began like 6-byte ones."] * (
-        stride != 6
-    )
-    words = _words(data[max(len(data) - stride * _RECORDS_AT_ONCE // 4, 0) :], stride)
-    markers = np.flatnonzero(_is_marker(words))
-    if not len(markers):
-        raise rdf.damaged("its list has no time markers at its end")
-    measured_ms = _marker_ms(words[markers[-1:]])[0] - _first_ms(rdf) + (words[markers[-1] :, 0] & 4).any()
-    if not 0 < measured_ms < 1e9:
+def open_records(
+    rdf: Hdf5, scanner: Scanner, start_s: float, stated_s: float, findings: Findings
+) -> RecordStream:
+    """The stream of a file whose header states a duration, or 0. Only the ends of the list are read."""
+    path, warn = rdf.path, findings.warnings.append
+    data = rdf.dataset(LIST_DATA, (None,))
+    stride = _stride(rdf, data)
+    if stride != 6:
+        warn(f"{path} has {stride}-byte records, which are read as if they began like 6-byte ones.")
+    window = read_window(rdf)
+    if scanner.tof and window.below != window.above:
+        warn(
+            f"The coincidence window of {path} runs from -{window.below} to +{window.above} steps. Events beyond "
+            f"±{scanner.tof.n_bins // 2} are left out, so that all lines have the same window."
+        )
+
+    first_ms, end_ms = _first_and_end_ms(rdf, data, stride)
+    stated_ms = rdf.number(STATISTICS + "frameStartCoincTStamp", first_ms)
+    zero_ms = int(rdf.number(LIST_HEADER + "firstTmAbsTimeStamp", stated_ms)) % 2**32
+    if not -2 <= _since(first_ms, zero_ms) < _since(first_ms, end_ms):
+        warn(f"The header of {path} starts at {zero_ms} ms, but its markers at {first_ms} ms, which is used.")
+        zero_ms = first_ms
+    duration_ms = _since(zero_ms, end_ms)
+    if duration_ms <= 0:
         raise rdf.damaged("its last time marker does not follow its first")
-    if stated_ms and abs(measured_ms - stated_ms) > 0.01 * stated_ms + 2:
-        notes.append(
-            f"The header of {rdf.path} says {stated_ms / 1000:g} s, but its events last {measured_ms / 1000:g} s. "
+    if stated_s and abs(duration_ms / 1000 - stated_s) > 0.01 * stated_s + 0.002:
+        warn(
+            f"The header of {path} says {stated_s:g} s, but its events last {duration_ms / 1000:g} s. "
             "The list may be truncated; the events' own duration is used."
         )
-    return float(measured_ms) / 1000, notes
 
-
-def stream_events(path: Path, scanner: Scanner) -> Iterator[Events]:
-    """The prompts, a piece at a time."""
-    with open_rdf(path) as rdf:
-        if is_compressed(rdf):
-            raise PetlabError(
-                f"{path} is compressed list mode, in a format that only GE's software reads. Decompress it on the "
-                "scanner's console with 'unglepl', and export it again."
+    stream = RecordStream(path, scanner, stride, zero_ms, duration_ms, start_s, findings.details)
+    tally, words = np.zeros(len(_TALLIED), np.int64), _words(data, stride, 0)
+    stream.decode(words, -1, tally)
+    for place, outcome in ((DAMAGED, "left out"), (ODD_LENGTH, f"read as {stride} bytes")):
+        if tally[place]:
+            warn(
+                f"{tally[place]:,} of the first {len(words):,} records of {path} are {_TALLIED[place]}, "
+                f"and are {outcome}."
             )
-        stride, data, first_ms = _stride(rdf), rdf.dataset(LIST_DATA, (None,)), _first_ms(rdf)
-        most_dt, now_ms, bad = max(window_limits(rdf)), -1, 0
-        starts = range(0, len(data), stride * _RECORDS_AT_ONCE)
-        with progress_bar(f"Reading {path.name}", len(starts)) as bar:
-            for start in starts:
-                words = _words(data[start : start + starts.step], stride)
-                w0, w1, w2 = np.ascontiguousarray(words[:, :3].T)
-                markers = np.flatnonzero(_is_marker(words))
-                times_ms = np.append(now_ms, _marker_ms(words[markers]) - first_ms)
-                now_ms = times_ms[-1]
-                time_s = np.repeat((times_ms / 1000).astype(np.float32), np.diff([0, *markers, len(words)]))
-                dt = w0.view("<i2") >> 7  # positive: nearer the crystal in the second word
-                is_sound = (np.maximum(w1, w2) >> 6 < scanner.n_crystals) & (abs(dt) <= most_dt)
-                is_sound &= (
-                    (np.maximum(w1 & 63, w2 & 63) < scanner.n_rings) & (w1 >> 6 != w2 >> 6) & (w0 & 3 != 0)
-                )
-                is_event = (w0 & 4 != 0) & (time_s >= 0)
-                bad += int(np.count_nonzero(is_event & ~is_sound))
-                if bad > _MOST_BAD * len(data) / stride:
-                    raise rdf.damaged(
-                        f"{bad:,} or more of its events name crystals or times that the scanner lacks"
-                    )
-                kept = is_event & is_sound
-                high, low, tof_bin = w1[kept], w2[kept], dt[kept] + most_dt if scanner.tof else None
-                yield Events.from_crystals(
-                    scanner, low >> 6, low & 63, high >> 6, high & 63, tof_bin, time_s[kept]
-                )
-                bar.update()
-    if bad:
-        warnings.warn(f"{bad:,} damaged events in {path} were left out.", PetlabWarning, stacklevel=2)
+    return stream
 
 
-def _stride(rdf: Hdf5) -> int:
-    data = rdf.dataset(LIST_DATA, (None,))
-    if data.dtype.itemsize != 1 or not len(data):
+def _stride(rdf: Hdf5, data: Any) -> int:
+    if data.dtype.itemsize != 1 or len(data) < min(_LENGTH_CODES):
         raise rdf.damaged("its list of events is empty, or is not a list of bytes")
-    stride = _BYTES_BY_MODE.get(int(rdf.number(COINCIDENCE + "coinOutputMode", 0)))
-    stride = stride or _BYTES_BY_LENGTH_BITS.get(int(data[0]) & 3)
+    by_first_record = {code: size for size, code in _LENGTH_CODES.items()}.get(int(data[0]) & 3)
+    stride = _BYTES_BY_MODE.get(int(rdf.number(COINCIDENCE + "coinOutputMode", 0)), by_first_record)
     if not stride:
         raise rdf.damaged("neither its header nor its first record gives the size of a record")
-    if len(data) % stride:
+    if data[len(data) - len(data) % stride :].any():
         raise PetlabError(
             f"{rdf.path} is truncated: its list ends inside a {stride}-byte record. Export it again."
         )
     return stride
 
 
-def _first_ms(rdf: Hdf5) -> int:
-    stated = rdf.number(LIST_HEADER + "firstTmAbsTimeStamp", -1)
-    return int(stated if stated >= 0 else rdf.number("HeaderData/AcqStats/frameStartCoincTStamp"))
+def _first_and_end_ms(rdf: Hdf5, data: Any, stride: int) -> tuple[int, int]:
+    """The first marker, and the last one, which lasts a millisecond if events follow it."""
+
+    def outermost(step: int) -> tuple[int, bool]:
+        has_events = False
+        for start in _starts(data, stride)[::step]:
+            words = _words(data, stride, start)[::step]
+            markers = np.flatnonzero((words[:, 0] & 0x7C == 0) & (words[:, 0] & 3 != 0))
+            has_events |= bool((words[: markers[0] if len(markers) else None, 0] & 4).any())
+            if len(markers):
+                return int(words[markers[0], 1]) + (int(words[markers[0], 2]) << 16), has_events
+        raise rdf.damaged("its list has no time markers")
+
+    return outermost(1)[0], sum(outermost(-1))
 
 
-def _words(data: np.ndarray, stride: int) -> np.ndarray:
-    return data.view("<u2").reshape(-1, stride // 2)
+def _since(earlier_ms: int, later_ms: int) -> int:
+    """The time between two readings of a 32-bit clock."""
+    return (later_ms - earlier_ms + 2**31) % 2**32 - 2**31
 
 
-def _is_marker(words: np.ndarray) -> np.ndarray:
-    return (words[:, 0] & 0x7C == 0) & (words[:, 0] & 3 != 0)
+def _starts(data: Any, stride: int) -> range:
+    return range(0, len(data) // stride, _RECORDS_AT_ONCE)
 
 
-def _marker_ms(markers: np.ndarray) -> np.ndarray:
-    return markers[:, 1] + (markers[:, 2].astype(np.int64) << 16)
+def _words(data: Any, stride: int, start: int) -> np.ndarray:
+    stop = min(start + _RECORDS_AT_ONCE, len(data) // stride)
+    return data[start * stride : stop * stride].view("<u2").reshape(-1, stride // 2)

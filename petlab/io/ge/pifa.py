@@ -4,29 +4,74 @@ from pathlib import Path
 
 import numpy as np
 
+from petlab.errors import PetlabError
 from petlab.geometry import Grid, PatientFrame, Scanner
 from petlab.image import Image
-from petlab.io.ge.container import open_rdf
+from petlab.io.files import PathLike, existing
+from petlab.io.ge.container import PIFA, PIFA_DATA, kind_of, open_rdf
+from petlab.io.ge.header import MOST_RINGS
+from petlab.io.ge.search import require_kind
+from petlab.io.hdf5 import Hdf5
 
-# The file does not give its plane spacing. Without a scanner it goes by the number of planes.
-_PLANE_MM, _PLANE_MM_BY_COUNT = 2.78, {47: 3.264583}
+FIELD, TABLE_LOCATION = "HeaderData/ctacDfov", "HeaderData/tableLocation"
+COLUMNS, PLANES = "HeaderData/xMatrix", "HeaderData/zMatrix"
+PLANE_SPACING = "HeaderData/petlab/planeSpacingMm"  # only in the files that petlab writes
+MOST_PIXELS = 1024
+# GE does not store the plane spacing. Without a scanner it goes by the number of planes, or is the SIGNA's.
+_PLANE_MM, _PLANE_MM_BY_COUNT = 2.78, {47: 156.7 / 48, 53: 149.12 / 54, 71: 199.76 / 72, 107: 301.04 / 108}
 
 
-def read_pifa(
-    path: Path, position: str = "HFS", scanner: Scanner | None = None
-) -> tuple[Image, PatientFrame]:
-    """μ in 1/mm in patient coordinates, and the patient's frame that its table location implies."""
-    with open_rdf(path) as rdf:
-        data = rdf.dataset("PifaData", (None, None, None))
-        planes, rows, columns = data.shape
-        if scanner and planes != 2 * scanner.n_rings - 1:
-            raise rdf.damaged(f"it has {planes} planes, but {scanner.name} needs {2 * scanner.n_rings - 1}")
-        if not data.size:
-            raise rdf.damaged("its image is empty")
-        pixel_mm = rdf.number("HeaderData/ctacDfov", within=(10, 5000)) / columns
-        plane_mm = scanner.grid().voxel_mm[2] if scanner else _PLANE_MM_BY_COUNT.get(planes, _PLANE_MM)
-        to_centre_mm = (planes - 1) / 2 * plane_mm * PatientFrame(position).affine[2, 2]
-        centre_mm = rdf.number("HeaderData/tableLocation", -to_centre_mm, within=(-1e4, 1e4)) + to_centre_mm
-        patient = PatientFrame(position, (0.0, 0.0, round(float(centre_mm), 4) + 0.0))
-        grid = patient.to_patient(Grid((columns, rows, planes), (pixel_mm, pixel_mm, plane_mm)))
-        return Image(np.ascontiguousarray(data[()].T, np.float32), grid, "1/mm").aligned(), patient
+def is_pifa(path: PathLike) -> bool:
+    """Whether `path` is a PIFA file. One that is too damaged to tell is not."""
+    try:
+        return kind_of(Path(path)) == PIFA
+    except PetlabError:
+        return False
+
+
+def read_pifa(path: PathLike, position: str = "HFS", scanner: Scanner | None = None) -> Image:
+    """Read GE's attenuation image.
+
+    Parameters
+    ----------
+    path : file
+    position : str
+        The DICOM patient position, which the file does not give: it lies in the gantry's frame.
+    scanner : Scanner, optional
+        Gives the plane spacing, which the file does not. The default goes by the number of planes.
+
+    Returns
+    -------
+    Image
+        μ at 511 keV in 1/mm, in patient coordinates. Its grid is centred on the detector.
+    """
+    with open_rdf(require_kind(existing(path), PIFA)) as rdf:
+        grid, patient = read_placement(rdf, position, scanner)
+        values = rdf.dataset(PIFA_DATA).astype(np.float32)[()]
+        if not np.isfinite(values).all():
+            raise rdf.damaged("some of its values are not numbers")
+        return Image(np.ascontiguousarray(values.T), patient.to_patient(grid), "1/mm").aligned()
+
+
+def read_placement(rdf: Hdf5, position: str, scanner: Scanner | None) -> tuple[Grid, PatientFrame]:
+    """The image's grid in the gantry, and the patient's frame that its table location implies."""
+    planes, rows, columns = shape = rdf.dataset(PIFA_DATA, (None, None, None)).shape
+    stated = rdf.number(PLANES, planes), rdf.number(COLUMNS, columns)
+    if stated != (planes, columns):
+        raise rdf.damaged(f"its image has shape {shape}, not {stated[0]:g} planes of {stated[1]:g} columns")
+    if not min(shape) or max(rows, columns) > MOST_PIXELS or planes >= 2 * MOST_RINGS:
+        raise rdf.damaged(f"its image has the absurd shape {shape}")
+    if scanner and planes != 2 * scanner.n_rings - 1:
+        raise PetlabError(
+            f"{rdf.path} is for another scanner: it has {planes} planes, but {scanner.name} needs "
+            f"{2 * scanner.n_rings - 1}. Give the scan's own file with --attenuation."
+        )
+    pixel_mm = rdf.number(FIELD, within=(1, 5000)) / columns
+    if scanner:
+        plane_mm = scanner.grid().voxel_mm[2]
+    else:
+        plane_mm = rdf.number(PLANE_SPACING, _PLANE_MM_BY_COUNT.get(planes, _PLANE_MM), within=(0.01, 1000))
+    grid = Grid((columns, rows, planes), (pixel_mm, pixel_mm, plane_mm))
+    first_mm = float(PatientFrame(position).to_patient(grid).affine[2, 3])
+    centre_mm = rdf.number(TABLE_LOCATION, first_mm, within=(-1e4, 1e4)) - first_mm
+    return grid, PatientFrame(position, (0.0, 0.0, round(centre_mm, 4) + 0.0))

@@ -2,67 +2,83 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from petlab.errors import PetlabError
-from petlab.geometry import Events, Scanner, SinogramLayout
-from petlab.io.ge.container import open_rdf
+from petlab.geometry import Events, Scanner
+from petlab.io.ge.container import PROMPTS, open_rdf
+from petlab.io.ge.findings import Findings
+from petlab.io.ge.header import read_window
+from petlab.io.ge.stored_order import stored_layout
 from petlab.io.hdf5 import Hdf5
 from petlab.progress import progress_bar
+from petlab.scan import EventStream
 
-_TOF_VIEWS, _VIEWS = "SegmentData/Segment2/3D_TOF_Sinogram/view", "SegmentData/Segment2/3D_Sinogram/view"
+_TOF_VIEWS, _VIEWS = f"{PROMPTS}/3D_TOF_Sinogram", f"{PROMPTS}/3D_Sinogram"
 
 
 def is_compressed(rdf: Hdf5) -> bool:
     """Whether the views are in GE's proprietary compression."""
-    has_views = any(rdf.find(f"{views}1") is not None for views in (_TOF_VIEWS, _VIEWS))
+    has_views = any(
+        str(name).startswith("view") for views in (_TOF_VIEWS, _VIEWS) for name in rdf.find(views) or ()
+    )
     return bool(rdf.number("HeaderData/Sorter/Segment2/compDataSegSize", 0)) or not has_views
 
 
-def sinogram_scanner(rdf: Hdf5, scanner: Scanner) -> Scanner:
-    """The scanner with the sinogram's own TOF bins, or without TOF."""
-    has_tof = rdf.find(f"{_TOF_VIEWS}1") is not None or rdf.number("HeaderData/Sorter/numTOF_bins", 1) > 1
-    if has_tof and not scanner.tof:
-        raise rdf.damaged("it holds a TOF sinogram, but no timing resolution")
-    return replace(scanner, tof=SinogramLayout(scanner).tof if has_tof else None, tof_mashing=1)
+def open_bins(rdf: Hdf5, scanner: Scanner, findings: Findings) -> tuple[Scanner, EventStream]:
+    """The scanner with the sinogram's own radial and TOF bins, and the stream of those bins."""
+    views = _TOF_VIEWS if len(rdf.find(_TOF_VIEWS) or ()) else _VIEWS
+    n_planes, window = stored_layout(scanner).n_planes, read_window(rdf)
+    shapes = [(n_planes, None)] if views == _VIEWS else [(n_planes, None, None), (None, None, n_planes)]
+    shape = rdf.dataset(f"{views}/view1", *shapes).shape
+    n_radial, n_bins = shape[-1 if shape[0] == n_planes else 0], shape[1] if len(shape) == 3 else 1
+    if n_radial not in range(1, scanner.n_crystals, 2) or not n_bins or window.steps % n_bins:
+        raise rdf.damaged(f"its views have the shape {shape}, which does not fit {scanner.name}")
+    for view in range(scanner.n_views):
+        rdf.dataset(f"{views}/view{view + 1}", shape)
+    tof = scanner.tof if n_bins > 1 else None
+    if tof and window.below != window.above:
+        tof = None
+        findings.warnings.append(
+            f"The coincidence window of {rdf.path} is not symmetric, so the places of its TOF bins are not "
+            "known. They are summed."
+        )
+    scanner = replace(
+        scanner, n_radial=n_radial, tof=tof and tof.mashed(window.steps // n_bins), tof_mashing=1
+    )
+    return scanner, partial(_stream_bins, rdf.path, scanner, views, shape)
 
 
-def stream_bins(path: Path, scanner: Scanner) -> Iterator[Events]:
+def _stream_bins(path: Path, scanner: Scanner, views: str, shape: tuple[int, ...]) -> Iterator[Events]:
     """The occupied bins of each view. A plane of two ring pairs shares its counts between them."""
-    layout = SinogramLayout(scanner)
+    layout = stored_layout(scanner)
     ring_a, ring_b, plane_of_pair = layout.ring_pairs
     by_plane = np.argsort(plane_of_pair, kind="stable")
     last_pair = np.cumsum(layout.pairs_per_plane) - 1
     pairs = by_plane[[last_pair - layout.pairs_per_plane + 1, last_pair]]
-    n_planes, n_radial, n_bins = layout.n_planes, scanner.n_radial, scanner.tof.n_bins if scanner.tof else 1
+    is_recorded = abs(ring_a - ring_b) <= scanner.max_ring_difference
     with open_rdf(path) as rdf, progress_bar(f"Reading {path.name}", scanner.n_views) as bar:
-        if is_compressed(rdf):
-            raise PetlabError(
-                f"{path} is a compressed sinogram, in a format that only GE's software reads. Decompress it on the "
-                "scanner's console with 'rdfDecomp', and export it again."
-            )
         for view in range(scanner.n_views):
-            if scanner.tof:
-                # Whatever shape it declares, a TOF view is stored as (radial, TOF, plane).
-                shapes = (n_planes, n_bins, n_radial), (n_radial, n_bins, n_planes)
-                values = rdf.dataset(f"{_TOF_VIEWS}{view + 1}", *shapes)[()].ravel()
-            else:
-                values = rdf.dataset(f"{_VIEWS}{view + 1}", (n_planes, n_radial))[()].T.ravel()
-            occupied = np.flatnonzero(values != 0)
-            if not (np.isfinite(values[occupied]) & (values[occupied] > 0)).all():
-                raise rdf.damaged(f"view {view + 1} holds counts that are negative or not numbers")
-            radial, tof_bin, plane = np.unravel_index(occupied, (n_radial, n_bins, n_planes))
+            values = rdf.dataset(f"{views}/view{view + 1}", shape)[()]
+            # Whatever shape it declares, a TOF view is stored as (radial, TOF, plane).
+            values = (values if values.ndim == 3 else values.T).reshape(scanner.n_radial, -1, layout.n_planes)
+            if not 0 <= float(values.min()) <= float(values.max()) <= 2**32:
+                raise rdf.damaged(f"view {view + 1} holds counts that are negative, absurd or not numbers")
+            if not scanner.tof:
+                values = values.sum(axis=1, keepdims=True, dtype=float)
+            occupied = radial, tof_bin, plane = np.unravel_index(np.flatnonzero(values != 0), values.shape)
             counts, is_merged = values[occupied].astype(np.float32), pairs[0, plane] != pairs[1, plane]
             # An odd count goes to either pair in turn.
             second = np.minimum((counts + (view + radial + tof_bin) % 2) // 2, counts) * is_merged
-            entry, side = np.nonzero(shares := np.column_stack([counts - second, second]))
+            shares = np.column_stack([counts - second, second]) * is_recorded[pairs[0, plane], None]
+            entry, side = np.nonzero(shares)
             pair = pairs[side, plane[entry]]
             yield Events(
                 scanner,
                 np.full(len(entry), view),
-                n_radial - 1 - radial[entry],
+                scanner.n_radial - 1 - radial[entry],
                 ring_a[pair],
                 ring_b[pair],
                 tof_bin[entry] if scanner.tof else None,

@@ -12,7 +12,7 @@ from petlab.errors import PetlabError
 from petlab.geometry import Events, TimeOfFlight
 from petlab.image import Image
 from petlab.io.files import PathLike
-from petlab.io.ge import header
+from petlab.io.ge import header, singles
 from petlab.io.ge.container import CRYSTAL_FACTORS, GEO_SLICES
 from petlab.io.ge.list_mode import LIST_DATA, LIST_HEADER
 from petlab.io.ge.normalisation import SCALE_FACTORS
@@ -42,7 +42,7 @@ def write_export(scan: Scan, folder: PathLike) -> None:
             for number, (start, stop) in enumerate(seconds, 1):
                 counts = scan.singles.between(scan.start_s + start, scan.start_s + stop).counts.sum(axis=0)
                 file.create_dataset(
-                    f"{header.SINGLES}{number}", data=counts.round().astype("u4"), compression="gzip"
+                    f"{singles.SAMPLES}/sample{number}", data=counts.round().astype("u4"), compression="gzip"
                 )
             _put(file, {"HeaderData/SinglesHeader/numValidSamples": len(seconds)})
     if scan.normalisation:
@@ -67,7 +67,7 @@ def _header(scan: Scan, tof: TimeOfFlight) -> dict[str, Any]:
     modules, fov_cm = scanner.n_crystals // per_module, round(scanner.fov_mm / 10)
     extra, odd = divmod(
         scanner.n_radial
-        - header.radial_bins(scanner.n_crystals, modules, pitch, 5 * fov_cm / scanner.radius_mm),
+        - header.radial_bins(scanner.n_crystals, modules, pitch, fov_cm, 2 * scanner.radius_mm),
         2,
     )
     if extra < 0 or odd or scanner.n_rings > 64 or scanner.n_crystals > 1024:
@@ -108,7 +108,7 @@ def _header(scan: Scan, tof: TimeOfFlight) -> dict[str, Any]:
         header.LANDMARK + "patientEntry": header.ENTRIES.index(scan.patient.position[:2]),
         header.LANDMARK + "patientPosition": header.POSTURES.index(scan.patient.position[2:]),
         "HeaderData/ExamData/manufacturer": "GE MEDICAL SYSTEMS",
-        "HeaderData/ExamData/scannerDesc": scanner.name.removeprefix("GE "),
+        "HeaderData/ExamData/scannerDesc": scanner.name,
         "HeaderData/ExamData/radionuclideName": scan.nuclide,
         "HeaderData/ExamData/halfLife": scan.half_life_s,
         "HeaderData/ExamData/positronFraction": scan.branching_ratio,
