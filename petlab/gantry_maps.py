@@ -61,7 +61,7 @@ def _place(
 ) -> np.ndarray:
     name = "The attenuation map" if isinstance(source, Image) else f"The attenuation map {name_of(source)}"
     if not isinstance(source, Image):
-        source = read_pifa(Path(source), patient.position)[0] if is_pifa(source) else read_image(source)
+        source = read_pifa(Path(source), patient.position) if is_pifa(source) else read_image(source)
     mu = as_mu(source, units, name)
     if mu.grid.ndim != grid.ndim:
         raise PetlabError(f"{name} is {mu.grid.ndim}D, but the scan is {grid.ndim}D.")

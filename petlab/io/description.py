@@ -9,7 +9,8 @@ from petlab.io import mmr
 from petlab.io.dicom.series import find_series, titles
 from petlab.io.discovery import open_scan, other_scans
 from petlab.io.files import PathLike, existing, files_in
-from petlab.io.ge import export
+from petlab.io.ge.description import describe_companion
+from petlab.io.ge.search import survey
 from petlab.io.images import image_format, read_frames
 from petlab.io.interfile import images, sinograms
 from petlab.io.interfile.header import Header, is_header
@@ -29,8 +30,8 @@ def describe(path: PathLike) -> dict[str, Any]:
 
 def _folder(folder: Path) -> dict[str, Any]:
     inside = files_in(folder)
-    found, _ = export.survey(inside)
-    scans = export.scans_among(found) + other_scans(inside)
+    found = survey(inside)
+    scans = found.scans + other_scans(inside)
     if len(scans) > 1:
         return {
             "format": "folder",
@@ -39,14 +40,14 @@ def _folder(folder: Path) -> dict[str, Any]:
         }
     if not scans and (series := find_series(folder)):
         return _image(folder) if len(series) == 1 else {"format": "DICOM", "series": titles(series)}
-    if not scans and len(pictures := [path for path in inside if not found and image_format(path)]) > 0:
+    if not scans and len(pictures := [path for path in inside if not found.kinds and image_format(path)]) > 0:
         return {"format": "folder", "images": list(map(str, pictures))}
     return open_scan(folder).info()
 
 
 def _file(path: Path) -> dict[str, Any]:
-    if facts := export.describe(path):
-        return facts
+    if (found := survey([path])).kinds and not found.scans:
+        return describe_companion(path, found.kinds[path])
     if is_header(path) and not (header := Header(path)).data_path() and (facts := _header_alone(header)):
         return facts
     return _image(path) if image_format(path) else open_scan(path).info()

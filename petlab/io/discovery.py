@@ -6,7 +6,7 @@ from pathlib import Path
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.io import mmr
 from petlab.io.files import HDF5_MAGIC, PathLike, existing, files_in, head, listing, obvious_fault
-from petlab.io.ge import export
+from petlab.io.ge import export, search
 from petlab.io.ge.container import LIST, PIFA, SINOGRAM, kind_of
 from petlab.io.images import image_format
 from petlab.io.interfile.header import Header, is_header
@@ -45,17 +45,16 @@ def open_scan(
 
     path = existing(path)
     inside = files_in(path) if path.is_dir() else None
-    survey = None if inside is None else export.survey(inside)
+    survey = None if inside is None else search.survey(inside)
     if inside is not None and survey is not None:
         given = [existing(other) for other in (factors, background) if other]
         inside = [file for file in inside if not any(map(file.samefile, given))]
-        path = _only_scan(path, inside, export.scans_among(survey[0]), survey[1])
+        path = _only_scan(path, inside, survey.scans, survey.faults)
 
     data: Scan | Sinogram
     is_ge = kind_of(path) in (LIST, SINOGRAM)
     if is_ge:
-        found, faults = survey or export.companions_of(path)
-        data = export.open_export(path, found, norm, pifa, faults)
+        data = export.assemble(path, survey or search.survey_beside(path), norm, pifa)
     elif native.is_native(path):
         data = native.read_native(path)
     elif is_header(path) and sinograms.is_sinogram(Header(path)):

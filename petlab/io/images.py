@@ -61,7 +61,7 @@ def read_frames(path: PathLike, suv: bool = False, series: str | int | None = No
         if name == "NIfTI"
         else read_interfile(path)
         if name == "Interfile"
-        else [read_pifa(path)[0]]
+        else [read_pifa(path)]
     )
     if suv and frames[0].units != "SUV":
         raise PetlabError(f"{path} is {name}, which holds no dose or weight. SUV needs the DICOM series.")
