@@ -1,0 +1,132 @@
+"""Simulate a GE SIGNA scan photon by photon, and write an export that 'petlab recon' reads."""
+
+import argparse
+import json
+import math
+import shlex
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import petlab
+from petlab import Grid, Image, PetlabError, simulation
+from petlab.corrections.mu_maps import UNITS, as_mu
+from petlab.io.atomic import require_writable, staged
+from petlab.simulation.objects import require_positive
+from petlab.simulation.phantoms import RECIPES, activity_and_mu
+from petlab.simulation.physics import NUCLIDES
+
+_FORMAT_VERSION = 1
+_USUAL_PROMPTS = 1e6
+_EFFICIENCY_SPREAD = 0.05
+# The body's grid is longer than the scanner, since activity beyond its ends adds randoms and scatter.
+_BODY_GRID, _HEAD_GRID = Grid((176, 128, 200), 2.0), Grid((144, 144, 200), 1.5)
+_SWITCHES = ("decay", "positron-range", "non-collinearity", "attenuation", "scatter", "randoms")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
+    add = parser.add_argument
+    add("-o", "--output", required=True, metavar="FOLDER", help="a new or empty folder")
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument("--phantom", choices=RECIPES, help="default: nema")
+    source.add_argument("--activity", metavar="IMAGE", help="a 3D image; its middle goes to the scanner's")
+    add("--attenuation", metavar="IMAGE", help="a mu-map or CT for --activity (default: air)")
+    add("--attenuation-units", choices=UNITS, help="where neither the file nor its values make them plain")
+    add("--lesions", action="store_true", help="add lesions to the thorax, torso or brain")
+    add("--seconds", metavar="S", type=float, default=1.0, help="default: 1")
+    amount = parser.add_mutually_exclusive_group()
+    amount.add_argument("--prompts", metavar="N", type=float, help="about so many (default: 1e6)")
+    amount.add_argument("--mbq", metavar="A", type=float, help="the activity of the whole object")
+    add("--nuclide", choices=NUCLIDES, default="F-18", help="default: F-18")
+    add("--without", choices=_SWITCHES, action="append", default=[], help="leave an effect out; repeatable")
+    add("--seed", metavar="N", type=int, default=0, help="default: 0")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def run(options: argparse.Namespace) -> None:
+    """Simulate, and write the export with the truth inside it."""
+    from petlab.io.ge.writer import write_export
+
+    folder = Path(options.output).resolve()
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise PetlabError(f"{options.output} is already there, and is not an empty folder. Choose another.")
+    require_writable(folder)
+    if not 0.001 <= options.seconds < math.inf or options.seed < 0:
+        raise PetlabError("--seconds must be 0.001 or more, and --seed 0 or more.")
+    activity, mu, mr = _object(options)
+    prompts = _USUAL_PROMPTS if options.prompts is None else options.prompts
+    if options.mbq is not None:
+        require_positive(**{"--mbq": options.mbq})
+        activity, prompts = replace(activity, array=activity.array * (options.mbq / _mbq(activity))), None
+    switches: dict[str, Any] = {name.replace("-", "_"): False for name in options.without}
+    physics = simulation.Physics(nuclide=options.nuclide, **switches)
+    scanner, rng = petlab.Scanner.signa(), np.random.default_rng(options.seed)
+    made = simulation.monte_carlo(
+        activity,
+        scanner,
+        round(options.seconds, 3),  # list mode counts whole milliseconds
+        rng=rng,
+        mu=mu,
+        prompts=prompts,
+        physics=physics,
+        # The same detector for every seed, so that one calibration serves all.
+        efficiencies=simulation.crystal_efficiencies(scanner, _EFFICIENCY_SPREAD, np.random.default_rng(0)),
+        progress=not options.quiet,
+    )
+    truth = {
+        "format_version": _FORMAT_VERSION,
+        "petlab_version": petlab.__version__,
+        "object": options.activity or options.phantom or "nema",
+        "seed": options.seed,
+        "duration_s": made.scan.duration_s,
+        "activity_mbq": _mbq(made.activity),
+        "calibration": made.calibration,
+        "counts": {name: count for name, count in made.counts.items() if name != "delayeds"},
+        "physics": asdict(physics),
+    }
+    with staged(folder) as scratch:
+        (scratch / "truth").mkdir(parents=True)
+        write_export(made.scan, scratch)
+        made.activity.save(scratch / "truth" / "activity.nii.gz")
+        if mr is not None:
+            mr.save(scratch / "truth" / "mr.nii.gz")
+        (scratch / "truth" / "truth.json").write_text(json.dumps(truth, indent=2) + "\n", encoding="utf-8")
+    if not options.quiet:
+        print(", ".join(f"{count:,} {name}" for name, count in truth["counts"].items()))
+        print(f"Wrote {options.output}. For an image in Bq/mL, run:")
+        print(
+            f"  petlab recon {shlex.quote(options.output)} -o pet.nii.gz --calibration {made.calibration:.6g}"
+        )
+
+
+def _object(options: argparse.Namespace) -> tuple[Image, Image | None, Image | None]:
+    """The activity, and any attenuation map and MR image, placed in the scanner."""
+    if options.attenuation_units and not options.attenuation:
+        raise PetlabError("--attenuation-units needs --attenuation.")
+    if options.activity is None:
+        if options.attenuation:
+            raise PetlabError("--attenuation goes with --activity. A phantom has its own map.")
+        grid = _HEAD_GRID if options.phantom in ("brain", "rods") else _BODY_GRID
+        made = simulation.phantom(options.phantom or "nema", grid, lesions=options.lesions)
+        return made.activity, made.mu, made.mr
+    if options.lesions:
+        raise PetlabError("--lesions goes with --phantom. Draw lesions into your own image instead.")
+    activity, mu = petlab.read_image(options.activity), None
+    if options.attenuation:
+        name = f"The attenuation map {options.attenuation}"
+        mu = as_mu(petlab.read_image(options.attenuation), options.attenuation_units, name)
+    if any(image.grid.ndim != 3 for image in (activity, mu) if image):
+        raise PetlabError("--activity and --attenuation must be 3D images.")
+    activity, _ = activity_and_mu(activity, mu)
+    if mu and not mu.resample(activity.grid).array[activity.array > 0].any():
+        raise PetlabError(f"{name} misses the activity. Give both in the same patient coordinates.")
+    to_gantry = petlab.PatientFrame().moved(activity.grid.centre_mm).to_gantry
+    centred = Image(activity.array, to_gantry(activity.grid))
+    return centred, mu and Image(mu.array, to_gantry(mu.grid)), None
+
+
+def _mbq(activity: Image) -> float:
+    return float(activity.array.sum(dtype=float)) * math.prod(activity.grid.voxel_mm) * 1e-9
