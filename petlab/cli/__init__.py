@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import petlab
 from petlab.errors import PetlabError, PetlabWarning
 
-_COMMANDS = ("info", "recon", "convert", "calibrate")
+_COMMANDS = ("info", "recon", "convert", "calibrate", "simulate")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
