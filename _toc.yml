@@ -5,4 +5,5 @@ parts:
     chapters:
       - file: book/reference/formats
       - file: book/reference/data
+      - file: book/reference/simulation
       - file: book/reference/writing-chapters
