@@ -1,8 +1,9 @@
 """Reading HDF5 files that may be damaged, or not what they seem."""
 
 import math
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,8 +19,8 @@ _SMALL_BYTES = 2**26
 class Hdf5:
     """An open file whose every fault becomes a `PetlabError` that names it."""
 
-    def __init__(self, file: h5py.File, path: Path) -> None:
-        self._file, self.path = file, path
+    def __init__(self, file: h5py.File, path: Path, stream: IO[bytes] | None = None) -> None:
+        self._file, self.path, self._stream = file, path, stream
 
     def find(self, name: str) -> Any:
         """A group or dataset, or None. Links, which could lead to other files, are not followed."""
@@ -67,11 +68,33 @@ class Hdf5:
         node = self.find(name)
         if not isinstance(node, h5py.Dataset) or node.shape not in ((), (1,)) or node.dtype.kind not in "OS":
             return ""
+        if node.dtype.kind == "O" and not self._has_sound_heap(node):
+            raise self.damaged(f"the text of {name} is corrupt")
         return bytes(np.ravel(node[()])[0]).split(b"\0")[0].decode("utf-8", "replace").strip()
 
     def damaged(self, cause: str) -> PetlabError:
         """The error for a file that is not as its format says."""
         return PetlabError(f"{self.path} is damaged or incomplete: {cause}. Copy or export it again.")
+
+    def _has_sound_heap(self, node: h5py.Dataset) -> bool:
+        """Whether the objects beside a string of variable length have sizes. Else the library loops for ever."""
+        if node.id.get_offset() is None or node.id.get_storage_size() != 16:
+            return True
+        with nullcontext(self._stream) if self._stream else self.path.open("rb") as raw:
+
+            def read(at: int, layout: str) -> tuple[int, ...]:
+                raw.seek(at)
+                return struct.unpack(layout, raw.read(16).ljust(16, b"\0"))
+
+            (heap,) = read(node.id.get_offset(), "<4xQ4x")
+            at, end = heap + 16, heap + read(heap, "<8xQ")[0] if heap else 0
+            while at + 16 <= end:
+                index, size = read(at, "<H6xQ")
+                step = 16 + size + -size % 8 if index else size  # object 0 is the free space
+                if not 16 <= step <= end - at:
+                    return False
+                at += step
+        return True
 
 
 @contextmanager
@@ -79,7 +102,7 @@ def open_hdf5(path: Path, stream: IO[bytes] | None = None) -> Iterator[Hdf5]:
     """Open the file at `path`, or the `stream` that is a part of it, for reading."""
     try:
         with h5py.File(stream or path, "r", locking=False) as file:
-            yield Hdf5(file, path)
+            yield Hdf5(file, path, stream)
     except PetlabError as error:
         if str(path) in str(error):
             raise
