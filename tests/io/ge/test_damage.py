@@ -139,3 +139,13 @@ def test_absurd_sizes_are_refused_before_memory_is_taken(tmp_path, rng, read, ki
     tracemalloc.stop()
     assert not was_read
     assert peak < 2**22
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_a_damaged_heap_of_strings_is_refused_and_does_not_hang(tmp_path, rng, read, wrapped):
+    path = write(tmp_path / "file", datasets_of("list", rng), manufacturer=["GE MEDICAL SYSTEMS"])
+    content = bytearray((wrap(path) if wrapped else path).read_bytes())
+    assert read(path, "list")
+    content[content.index(b"GCOL") + 24] = 200  # the size of its first string
+    path.write_bytes(content)
+    assert not read(path, "list")
