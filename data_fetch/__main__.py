@@ -4,7 +4,8 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from data_fetch.download import DataUnavailable, fetch, local_copy
+from data_fetch.download import DataUnavailable, fetch, local_copy, local_record
+from data_fetch.records import RECORDS
 from data_fetch.registry import DATA_SETS
 
 
@@ -30,6 +31,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             where = str(error)
         print(f"{data.name} ({data.size / 1e6:.1f} MB): {where}\n  {data.description}")
         print(f"  Licence: {data.licence}\n  Credit: {data.credit}\n")
+    for name, record in () if names else RECORDS.items():
+        print(f"{name} (on request): {local_record(name) or 'not downloaded'}\n  {record.description}")
+        print(f"  Size, licence and credit: shown when it is fetched, and at {record.page}")
+        print("  This download has never been tried against the real host.\n")
     return 0
 
 

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from data_fetch.records import RECORDS, Refused, download_record
 from data_fetch.registry import DATA_SETS, DataSet, File
 
 _TIMEOUT_S = (4, 30)  # to connect, short so that a notebook offline soon goes on; then to read
@@ -31,8 +32,11 @@ def fetch(name: str) -> Path:
     DataUnavailable
         If the name is unknown, the mirror's copy is corrupt, or the download fails.
     """
+    if name in RECORDS:
+        return local_record(name) or _download_record(name)
     if name not in DATA_SETS:
-        raise DataUnavailable(f"There is no data set called '{name}'. There are: {', '.join(DATA_SETS)}.")
+        known = ", ".join([*DATA_SETS, *RECORDS])
+        raise DataUnavailable(f"There is no data set called '{name}'. There are: {known}.")
     data = DATA_SETS[name]
     if folder := local_copy(data):
         return folder
@@ -41,7 +45,13 @@ def fetch(name: str) -> Path:
 
 
 def find(name: str) -> Path | None:
-    """As `fetch`, but where the data cannot be had, print why and return None, so that a notebook goes on."""
+    """As `fetch`, but where the data cannot be had, print why and return None, so that a notebook goes on.
+
+    A GE record, which may be very large, is only looked for on this computer.
+    """
+    if name in RECORDS and not local_record(name):
+        print(f"The record '{name}' is downloaded only on request. Run 'python -m data_fetch {name}'.")
+        return None
     try:
         return fetch(name)
     except DataUnavailable as error:
@@ -70,6 +80,26 @@ def local_copy(data: DataSet) -> Path | None:
             )
     folder = cache_folder() / data.name
     return folder if all(_is_intact(folder, file) for file in data.files) else None
+
+
+def local_record(name: str) -> Path | None:
+    """An unpacked record in the mirror or the cache, if there is one."""
+    mirror = os.environ.get("PETLAB_DATA")
+    folders = [Path(mirror).expanduser() / name] if mirror else []
+    return next((folder for folder in [*folders, cache_folder() / name] if any(folder.glob("*"))), None)
+
+
+def _download_record(name: str) -> Path:
+    record, folder = RECORDS[name], cache_folder() / name
+    try:
+        download_record(record, folder, _TIMEOUT_S)
+    except (Refused, OSError) as error:
+        raise DataUnavailable(
+            f"The record '{name}' could not be fetched from {record.address}: "
+            f"{error if isinstance(error, Refused) else _reason(error)}.\nTry again, or download {record.file} "
+            f"from {record.page} yourself and unpack it into {folder}."
+        ) from None
+    return folder
 
 
 def _is_intact(folder: Path, file: File) -> bool:
