@@ -4,6 +4,7 @@ parts:
   - caption: Reference
     chapters:
       - file: book/reference/formats
+      - file: book/reference/ge
       - file: book/reference/data
       - file: book/reference/simulation
       - file: book/reference/writing-chapters
