@@ -1,5 +1,6 @@
 """Run every benchmark."""
 
-from benchmarks import projectors
+from benchmarks import projectors, whole_job
 
 projectors.main()
+whole_job.main()

@@ -59,11 +59,18 @@ def main() -> None:
         theirs_s, theirs = best_time(lambda: peer.project(False, case.image, a, b, bins))
         ours = sinogram.ravel() if bins is None else sinogram.reshape(bins.size, -1).T
         report(f"{name}, forward", ours_s, theirs_s * stride, ours[::stride], theirs)
+        seen = case.layout.scanner.field_of_view(case.grid)  # parallelproj's lines run on past the crystals
         sinogram += 1  # parallelproj skips zeros, and the ratios of EM have few
         theirs += 1
         ours_s, image = best_time(lambda: projector.adjoint(sinogram))
         theirs_s, their_image = best_time(lambda: peer.project(True, theirs, a, b, bins))
-        report(f"{name}, back", ours_s, theirs_s * stride, image, their_image if stride == 1 else None)
+        report(
+            f"{name}, back",
+            ours_s,
+            theirs_s * stride,
+            image[seen],
+            their_image[seen] if stride == 1 else None,
+        )
 
     compare_sinograms("Non-TOF sinogram", None, 1)
     compare_sinograms("TOF sinogram", np.arange(tof.n_bins)[None], peer.tof_sinogram_stride)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from petlab import corrections, io
+from petlab import corrections, io, simulation
 from petlab.algorithms import fbp, mlem, osem
 from petlab.calibration import calibrate, estimate_normalisation
 from petlab.errors import PetlabError, PetlabWarning
@@ -73,6 +73,7 @@ __all__ = [
     "reconstruct",
     "save",
     "show",
+    "simulation",
 ]
 
 

@@ -12,8 +12,7 @@ from petlab.corrections.mu_maps import WATER_PER_MM, as_mu
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.geometry import Grid, PatientFrame
 from petlab.image import Image
-from petlab.io.discovery import is_pifa
-from petlab.io.ge.pifa import read_pifa
+from petlab.io.ge.pifa import is_pifa, read_pifa
 from petlab.io.images import read_image
 
 MapSource = Image | str | os.PathLike[str]

@@ -1,7 +1,22 @@
 """Progress bars for long work."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+_IS_WANTED = ContextVar("progress", default=True)
+
+
+@contextmanager
+def showing_progress(wanted: bool) -> Iterator[None]:
+    """Hide, unless `wanted`, the bars of readers, which are too deep to be told."""
+    token = _IS_WANTED.set(wanted and _IS_WANTED.get())
+    try:
+        yield
+    finally:
+        _IS_WANTED.reset(token)
 
 
 def progress_bar(description: str, total: int, enabled: bool = True) -> Any:
@@ -11,7 +26,7 @@ def progress_bar(description: str, total: int, enabled: bool = True) -> Any:
     return tqdm(
         desc=description,
         total=total,
-        disable=not enabled,
+        disable=not (enabled and _IS_WANTED.get()),
         delay=1,
         leave=False,
         mininterval=0.2 if sys.stderr.isatty() else 2,

@@ -18,7 +18,8 @@ from petlab.errors import PetlabError, PetlabWarning
 from petlab.gantry_maps import warn_of_activity_outside
 from petlab.geometry import Grid, SinogramLayout
 from petlab.image import Image
-from petlab.io.discovery import is_pifa, open_scan
+from petlab.io.discovery import open_scan
+from petlab.io.ge.pifa import is_pifa
 from petlab.memory import require_memory
 from petlab.operators import EventProjector, GaussianBlur, Model, SinogramProjector
 from petlab.progress import progress_bar

@@ -22,6 +22,7 @@ from petlab.gantry_maps import MapSource, mu_in_gantry, name_of
 from petlab.geometry import Events, Grid, SinogramLayout
 from petlab.operators import EventProjector, Model, SinogramProjector
 from petlab.operators.events import sort_events
+from petlab.progress import showing_progress
 from petlab.scan import Scan
 
 _OFF = "switched off"
@@ -155,7 +156,10 @@ class Corrections:
     @cached_property
     def events(self) -> Events:
         """The prompts, sorted by line, without their times."""
-        return sort_events(Events.concatenate(replace(piece, time_s=None) for piece in self.scan.stream()))
+        with showing_progress(self._progress):
+            return sort_events(
+                Events.concatenate(replace(piece, time_s=None) for piece in self.scan.stream())
+            )
 
     @cached_property
     def scatter(self) -> Scatter | None:

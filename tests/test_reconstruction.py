@@ -234,3 +234,18 @@ def test_no_counts_give_a_zero_image_and_a_warning():
 def test_bad_settings_are_refused_by_name(options, cause):
     with pytest.raises(PetlabError, match=cause):
         reconstruct(cylinder_scan(), **options)
+
+
+def test_events_and_sensitivity_agree_plane_by_plane_across_the_signas_ring_gaps():
+    signa = petlab.Scanner.signa()
+    sparse = petlab.Scanner.cylinder(64, radius_mm=signa.radius_mm, fov_mm=260)
+    scanner = dataclasses.replace(
+        sparse, ring_z_mm=signa.ring_z_mm, length_mm=signa.length_mm, max_ring_difference=44
+    )
+    lines = every_line(scanner)
+    image = reconstruct(
+        scan_of(lines, cylinder_chords(lines, 100)), voxel_mm=(10, 10, 2.78), **{**EXACT, "subsets": 4}
+    )
+    profile = middle(image).mean(axis=0)
+    assert len(profile) == 89
+    np.testing.assert_allclose(profile[2:-2], profile[2:-2].mean(), rtol=0.01)

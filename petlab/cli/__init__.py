@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import petlab
 from petlab.errors import PetlabError, PetlabWarning
+from petlab.progress import showing_progress
 
 _COMMANDS = ("info", "recon", "convert", "calibrate", "simulate")
 
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     options = parser.parse_args(arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), showing_progress(not getattr(options, "quiet", False)):
             warnings.simplefilter("default", PetlabWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             options.run(options)

@@ -7,6 +7,7 @@ import petlab
 from petlab.corrections import DeadTime
 from petlab.corrections.mu_maps import UNITS
 from petlab.corrections.scatter_scaling import METHODS
+from petlab.io.ge.pifa import is_pifa
 
 
 def numbers(text: str) -> list[float]:
@@ -46,8 +47,6 @@ def open_with_corrections(
     options: argparse.Namespace,
 ) -> tuple[petlab.Scan | petlab.Sinogram, dict[str, Any]]:
     """The scan, and the keywords for `petlab.Corrections` that the user has set."""
-    from petlab.io.discovery import is_pifa
-
     given_pifa = is_pifa(options.attenuation)
     scan = petlab.open_scan(
         options.scan,

@@ -6,7 +6,7 @@ import numpy as np
 
 from petlab.geometry import Events, Scanner
 
-_ITERATIONS = 30
+_ITERATIONS = 300  # a narrow source tells a crystal only slowly from those that face it
 
 
 def fan_sums(scanner: Scanner, pieces: Iterable[Events]) -> np.ndarray:

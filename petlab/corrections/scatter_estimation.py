@@ -24,11 +24,12 @@ _LEAST_VIEWS = 32
 _SAMPLE_LINES = 250_000
 _SUBSETS, _EVENTS_PER_SUBSET = 8, 20_000
 _ROUNDS = 4
+_BEYOND_MM = 70.0  # a narrow energy window admits little scatter from further outside the rings
 _COUNTS_PER_SCALE = 200_000  # neighbouring slices are pooled until this many prompts decide each factor
 _TAIL_SURVIVAL = 0.9  # lines that attenuate less than this miss the body, though they may cross a bed
 _TAIL_MARGIN_MM = 12.0  # the map is blurred by this, to keep trues from the skin out of the tails
 _TAIL_FLOOR = 0.03  # of the most scatter in any tail
-_PLAUSIBLE_SCALES, _MOST_SCALE = (0.5, 2.0), 3.0
+_PLAUSIBLE_SCALES, _MOST_SCALE = (0.5, 1.75), 3.0
 
 
 def estimate_scatter(
@@ -41,7 +42,7 @@ def estimate_scatter(
     """
     assert factors.mu is not None
     with progress_bar("Scatter", _ROUNDS + 1, progress) as bar:
-        simulation = ScatterSimulation(factors.mu, factors.efficiency)
+        simulation = ScatterSimulation(factors.mu, factors.efficiency, _BEYOND_MM)
         scanner, grid = events.scanner, simulation.grid
         projector, kept = _some_events(events, grid)
         events, n_tof_bins = projector.events, projector.tof.n_bins if projector.tof else 1
@@ -64,7 +65,7 @@ def estimate_scatter(
             *_, image = osem(
                 model.with_background(background), subsets=subsets, iterations=passes, initial=image
             )
-            shape = simulation.run(Image(image, grid))
+            shape = simulation.run(Image(image, grid), rough=round_ < _ROUNDS - 1)
             trues, scatter = line_projector.forward(image) * line_factors, shape.at(lines) * lines_each
             if round_ == 0:
                 # The first image explains the scatter as well as the trues: share its counts between them.

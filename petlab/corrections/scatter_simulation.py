@@ -16,8 +16,8 @@ from petlab.kernels.threads import in_threads
 
 _DETECTORS_AROUND = 64
 _RING_SPACING_MM, _MOST_RINGS = 50.0, 12
-_POINTS = 2000
-_VOXELS_ACROSS = 96
+_POINTS, _ROUGH_THINNING = 2000, 5
+_VOXELS_ACROSS = 64
 _LEAST_MU_PER_MM = 5e-4
 _LEAST_CHANCE = 0.005  # of forward scatter; wider angles are left out
 
@@ -40,9 +40,12 @@ def single_scatter(activity: Image, mu: Image, scanner: Scanner | PairFactors) -
 
 
 class ScatterSimulation:
-    """The scatter points of a μ-map and their rays to a coarse scanner, which serve for any activity."""
+    """The scatter points of a μ-map and their rays to a coarse scanner, which serve for any activity.
 
-    def __init__(self, mu: Image, efficiency: PairFactors) -> None:
+    Whatever crosses the ends of the scanner is taken to go on, unchanged, for `beyond_mm`.
+    """
+
+    def __init__(self, mu: Image, efficiency: PairFactors, beyond_mm: float = 0.0) -> None:
         scanner = efficiency.scanner
         if scanner.n_rings < 2 or mu.grid.ndim != 3:
             raise PetlabError(
@@ -60,11 +63,12 @@ class ScatterSimulation:
         self.grid = grid_covering(size_mm, size_mm / voxels)
         self._voxel_mm = np.array(self.grid.voxel_mm)
         self._detectors = _coarse_detectors(scanner)
-        bordered_mu = self._bordered(mu)
-        coarse_mu = bordered_mu[1:-1, 1:-1, 1:-1]
-        self.mu = Image(coarse_mu, self.grid, "1/mm")
-        self.matter = (coarse_mu > _LEAST_MU_PER_MM) & scanner.field_of_view(self.grid)
-        self._points, self._weights = _scatter_points(coarse_mu, self.matter, self.grid)
+        self._beyond = round(beyond_mm / self._voxel_mm[2])
+        self.mu = mu.resample(self.grid)
+        self.matter = (self.mu.array > _LEAST_MU_PER_MM) & scanner.field_of_view(self.grid)
+        bordered_mu = self._bordered(self.mu)
+        long_mu = bordered_mu[1:-1, 1:-1, 1:-1]
+        self._points, self._weights = _scatter_points(long_mu, Grid(long_mu.shape, self._voxel_mm), scanner)
         detectors = self._detectors.reshape(-1, 3)
         self._rays = rays = np.empty((len(self._points), len(detectors), 6), np.float32)
         in_threads(
@@ -74,8 +78,10 @@ class ScatterSimulation:
             len(rays),
         )
 
-    def run(self, activity: Image) -> Scatter:
-        """The single scatter from an activity image in gantry coordinates."""
+    def run(self, activity: Image, rough: bool = False) -> Scatter:
+        """The single scatter from an activity image in gantry coordinates; if `rough`, from fewer points."""
+        used = -(-len(self._points) // (_ROUGH_THINNING if rough else 1))  # any first part is evenly spread
+        weights = self._weights[:used] * np.float32(len(self._points) / max(used, 1))
         scanner = self._efficiency.scanner
         cosines = np.linspace(-1, 1, 2001)
         chances = accepted_per_steradian(scanner, cosines)
@@ -88,9 +94,9 @@ class ScatterSimulation:
         reach = math.ceil(math.hypot(scanner.radius_mm, scanner.length_mm / 2) / self._bin_mm) + 1
         table = np.zeros((n_around * n_rings,) * 2 + (2 * (reach + PROFILE_BINS) + 1,), np.float32)
         source = (
-            self._rays,
-            self._points,
-            self._weights,
+            self._rays[:used],
+            self._points[:used],
+            weights,
             self._bordered(activity),
             self._voxel_mm,
             self._bin_mm,
@@ -108,7 +114,15 @@ class ScatterSimulation:
         )
 
     def _bordered(self, image: Image) -> np.ndarray:
-        return np.pad(np.maximum(image.resample(self.grid).array, 0).astype(np.float32), 1)
+        array = np.maximum(image.resample(self.grid).array, 0).astype(np.float32)
+        if self._beyond and array.shape[2] > 2:
+            # The outermost planes are barely seen, so the next ones stand in for them too.
+            low, high = (
+                end.mean(axis=2, keepdims=True).repeat(self._beyond + 1, 2)
+                for end in (array[..., 1:3], array[..., -3:-1])
+            )
+            array = np.concatenate([low, array[..., 1:-1], high], axis=2)
+        return np.pad(array, 1)
 
     def _per_unit_efficiency(self) -> np.ndarray:
         """Length² over both cosines: one over the geometric part of a line's efficiency for trues."""
@@ -137,8 +151,9 @@ def _coarse_detectors(scanner: Scanner) -> np.ndarray:
     return np.stack(np.broadcast_arrays(x, y, z), axis=-1)
 
 
-def _scatter_points(mu: np.ndarray, matter: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+def _scatter_points(mu: np.ndarray, grid: Grid, scanner: Scanner) -> tuple[np.ndarray, np.ndarray]:
     """Evenly spread points in matter, and μ × the volume that each stands for."""
+    matter = (mu > _LEAST_MU_PER_MM) & scanner.field_of_view(grid)
     if not matter.any():
         return np.zeros((0, 3)), np.zeros(0, np.float32)
     low, high = np.argwhere(matter).min(axis=0), np.argwhere(matter).max(axis=0) + 1

@@ -260,6 +260,10 @@ class Scanner:
             pixels = self.fov_mm / (1.4 * np.pi * self.radius_mm / self.n_crystals)
             pixel_mm = self.fov_mm / (8 * max(1, round(pixels / 8)))
             voxel_mm = [pixel_mm, pixel_mm, plane_mm][: len(size_mm)]
+        elif len(size_mm) == 3:
+            # The end planes must reach the end rings, or they would soak up the activity beyond them.
+            plane_mm = Grid((1, 1, 1), voxel_mm).voxel_mm[2]
+            size_mm[2] = plane_mm * (1 + math.ceil(2 * max(map(abs, self.ring_z_mm)) / plane_mm - 0.25))
         return grid_covering(size_mm, voxel_mm)
 
     def field_of_view(self, grid: Grid) -> np.ndarray:

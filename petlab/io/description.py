@@ -9,7 +9,8 @@ from petlab.io import mmr
 from petlab.io.dicom.series import find_series, titles
 from petlab.io.discovery import open_scan, other_scans
 from petlab.io.files import PathLike, existing, files_in
-from petlab.io.ge.description import describe_companion
+from petlab.io.ge import description as ge_description
+from petlab.io.ge.container import NORM, PIFA
 from petlab.io.ge.search import survey
 from petlab.io.images import image_format, read_frames
 from petlab.io.interfile import images, sinograms
@@ -38,16 +39,19 @@ def _folder(folder: Path) -> dict[str, Any]:
             "scans": list(map(str, scans)),
             "warnings": [f"{folder} holds {len(scans)} scans: give one."],
         }
+    must_choose = any(len(found.of(kind)) > 1 for kind in (NORM, PIFA))
+    if (must_choose or (found.kinds and not scans)) and (facts := ge_description.describe(folder)):
+        return facts
     if not scans and (series := find_series(folder)):
         return _image(folder) if len(series) == 1 else {"format": "DICOM", "series": titles(series)}
-    if not scans and len(pictures := [path for path in inside if not found.kinds and image_format(path)]) > 0:
+    if not scans and (pictures := [path for path in inside if image_format(path)]):
         return {"format": "folder", "images": list(map(str, pictures))}
     return open_scan(folder).info()
 
 
 def _file(path: Path) -> dict[str, Any]:
-    if (found := survey([path])).kinds and not found.scans:
-        return describe_companion(path, found.kinds[path])
+    if (found := survey([path])).kinds and not found.scans and (facts := ge_description.describe(path)):
+        return facts
     if is_header(path) and not (header := Header(path)).data_path() and (facts := _header_alone(header)):
         return facts
     return _image(path) if image_format(path) else open_scan(path).info()

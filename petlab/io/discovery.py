@@ -7,7 +7,7 @@ from petlab.errors import PetlabError, PetlabWarning
 from petlab.io import mmr
 from petlab.io.files import HDF5_MAGIC, PathLike, existing, files_in, head, listing, obvious_fault
 from petlab.io.ge import export, search
-from petlab.io.ge.container import LIST, PIFA, SINOGRAM, kind_of
+from petlab.io.ge.container import LIST, SINOGRAM, kind_of
 from petlab.io.images import image_format
 from petlab.io.interfile.header import Header, is_header
 from petlab.scan import Scan
@@ -43,18 +43,17 @@ def open_scan(
     from petlab.io import native
     from petlab.io.interfile import sinograms
 
-    path = existing(path)
-    inside = files_in(path) if path.is_dir() else None
-    survey = None if inside is None else search.survey(inside)
-    if inside is not None and survey is not None:
-        given = [existing(other) for other in (factors, background) if other]
-        inside = [file for file in inside if not any(map(file.samefile, given))]
+    path = given_path = existing(path)
+    if path.is_dir():
+        terms = [existing(other) for other in (factors, background) if other]
+        inside = [file for file in files_in(path) if not any(map(file.samefile, terms))]
+        survey = search.survey(inside)
         path = _only_scan(path, inside, survey.scans, survey.faults)
 
     data: Scan | Sinogram
     is_ge = kind_of(path) in (LIST, SINOGRAM)
-    if is_ge:
-        data = export.assemble(path, survey or search.survey_beside(path), norm, pifa)
+    if is_ge and (scan := export.open_export(given_path, norm=norm, pifa=pifa)):
+        data = scan
     elif native.is_native(path):
         data = native.read_native(path)
     elif is_header(path) and sinograms.is_sinogram(Header(path)):
@@ -72,11 +71,6 @@ def open_scan(
     for note in data.warnings:
         warnings.warn(note, PetlabWarning, stacklevel=2)
     return data
-
-
-def is_pifa(source: object) -> bool:
-    """Whether something is the path of a GE attenuation file."""
-    return isinstance(source, str | Path) and Path(source).is_file() and kind_of(Path(source)) == PIFA
 
 
 def other_scans(paths: list[Path]) -> list[Path]:

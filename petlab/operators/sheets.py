@@ -15,6 +15,7 @@ from petlab.kernels.timing import Timing
 from petlab.operators.base import as_floats
 
 _NODES_PER_SIGMA = 3
+_LEAST_INTERVALS = 47  # small scanners can afford far better than a plane between nodes
 
 
 class SheetSpace:
@@ -44,7 +45,7 @@ class SheetSpace:
             self.ring_planes = (ring_z_mm - border_mm[2]) / self.plane_mm
             depth = LANES * math.ceil((top + 2) / LANES)
         # No line may climb more than a plane between nodes, and the TOF profile must be well sampled.
-        intervals = float(np.ptp(self.ring_planes))
+        intervals = max(float(np.ptp(self.ring_planes)), _LEAST_INTERVALS if len(ring_z_mm) > 1 else 0)
         if tof:
             node_mm = max(tof.sigma_mm / _NODES_PER_SIGMA, min(grid.voxel_mm[:2]) / 4)
             intervals = max(intervals, length_mm.max() / node_mm)

@@ -50,10 +50,10 @@ def describe(path: PathLike) -> dict[str, Any] | None:
     if path.is_dir():
         files = {kind: list(map(str, found.of(kind))) for kind in found.kinds.values()}
         return {"format": "GE export", "files": files, "warnings": found.faults}
-    return describe_companion(path, found.kinds[path])
+    return _describe_companion(path, found.kinds[path])
 
 
-def describe_companion(path: Path, kind: str) -> dict[str, Any]:
+def _describe_companion(path: Path, kind: str) -> dict[str, Any]:
     """Facts about a file that holds no scan."""
     wrapper = read_wrapper(path)
     facts = {"format": f"GE {kind}", **({"wrapped_in_dicom": True, **wrapper.facts} if wrapper else {})}

@@ -21,10 +21,10 @@ MOST_PIXELS = 1024
 _PLANE_MM, _PLANE_MM_BY_COUNT = 2.78, {47: 156.7 / 48, 53: 149.12 / 54, 71: 199.76 / 72, 107: 301.04 / 108}
 
 
-def is_pifa(path: PathLike) -> bool:
-    """Whether `path` is a PIFA file. One that is too damaged to tell is not."""
+def is_pifa(path: object) -> bool:
+    """Whether something is the path of a PIFA file. One that is too damaged to tell is not."""
     try:
-        return kind_of(Path(path)) == PIFA
+        return isinstance(path, str | Path) and Path(path).is_file() and kind_of(Path(path)) == PIFA
     except PetlabError:
         return False
 

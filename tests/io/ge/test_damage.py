@@ -10,7 +10,8 @@ import pytest
 from ge_files import Machine, histogram, list_file, norm_file, pifa_file, records, sinogram_file, wrap, write
 
 import petlab
-from petlab.io import ge
+from petlab.io.ge.description import describe
+from petlab.io.ge.export import open_export
 
 TINY = Machine(modules=4, blocks_around=1, blocks_along=1, pitch=0.38, extra=0, radial=9)
 ROUNDS = int(os.environ.get("PETLAB_DAMAGE_ROUNDS", "30"))
@@ -55,8 +56,8 @@ def read(tmp_path, rng):
     def attempt(path, kind):
         try:
             if kind in ("norm", "pifa"):
-                json.dumps(ge.describe(path), allow_nan=False)
-            scan = ge.open_export(sound, **{kind: path}) if kind in ("norm", "pifa") else ge.open_export(path)
+                json.dumps(describe(path), allow_nan=False)
+            scan = open_export(sound, **{kind: path}) if kind in ("norm", "pifa") else open_export(path)
             if scan is None:
                 return False
             events = scan.events()  # which checks every index

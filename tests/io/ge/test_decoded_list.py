@@ -3,8 +3,9 @@ import pytest
 from ge_files import SMALL, discovery_mi, list_file, records, write
 
 import petlab
-from petlab.io import ge
 from petlab.io.ge import decoded_list
+from petlab.io.ge.description import describe
+from petlab.io.ge.export import open_export
 
 
 def table_file(rows, machine=SMALL):
@@ -34,7 +35,7 @@ def corrections_file(rows):
 def test_the_table_of_a_discovery_mi_gives_29_tof_bins(tmp_path, rng, ge_bins):
     machine = discovery_mi(4)
     rows = machine.random_rows(rng, 2000)
-    scan = ge.open_export(write(tmp_path / "list", table_file(rows, machine)))
+    scan = open_export(write(tmp_path / "list", table_file(rows, machine)))
     assert scan.scanner.tof.n_bins == 29
     np.testing.assert_array_equal(ge_bins(scan.events()), machine.bins(rows))
 
@@ -45,14 +46,14 @@ def test_corrections_stay_with_their_events(tmp_path, rows, monkeypatch):
     corrections = corrections_file(rows)
     write(tmp_path / "list", table_file(rows))
     write(tmp_path / "c", corrections)
-    scan = ge.open_export(tmp_path)
+    scan = open_export(tmp_path)
     events = scan.events()
     np.testing.assert_allclose(
         events.background, np.delete(corrections["correction_lists/contam"], 5), rtol=1e-6
     )
     factors = events.lookup(scan.given_factors(), petlab.SinogramLayout(scan.scanner, span=1, tof=False))
     np.testing.assert_allclose(factors, np.delete(corrections["correction_lists/sens"], 5) / 2, rtol=1e-6)
-    assert ge.describe(tmp_path / "c")["events"] == len(rows)
+    assert describe(tmp_path / "c")["events"] == len(rows)
 
 
 def test_a_source_is_reconstructed_in_its_place(tmp_path, rng):
@@ -69,9 +70,9 @@ def test_corrections_for_other_events_are_refused(tmp_path, rows):
     write(tmp_path / "list", table_file(rows))
     write(tmp_path / "c", corrections_file(rows[1:]))
     with pytest.raises(petlab.PetlabError, match="2,999 events"):
-        ge.open_export(tmp_path)
+        open_export(tmp_path)
 
 
 def test_records_are_preferred_to_a_table_without_corrections(tmp_path, rows):
     write(tmp_path / "list", table_file(rows) | list_file(records(rows)))
-    assert ge.open_export(tmp_path).events().time_s.max() == np.float32(1.9)
+    assert open_export(tmp_path).events().time_s.max() == np.float32(1.9)

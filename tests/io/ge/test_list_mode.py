@@ -5,8 +5,9 @@ import pytest
 from ge_files import FIRST_MS, SIGNA, SMALL, coincidences, discovery_mi, list_file, marker, records, write
 
 import petlab
-from petlab.io import ge
 from petlab.io.ge import list_mode
+from petlab.io.ge.description import describe
+from petlab.io.ge.export import open_export
 
 EVENT = coincidences([[40, 1, 10, 2, 3]])
 
@@ -14,7 +15,7 @@ EVENT = coincidences([[40, 1, 10, 2, 3]])
 @pytest.fixture
 def opened(tmp_path):
     def open_list(data, machine=SMALL, seconds=2, singles=(), **changes):
-        return ge.open_export(write(tmp_path / "list", list_file(data, machine, seconds, singles), **changes))
+        return open_export(write(tmp_path / "list", list_file(data, machine, seconds, singles), **changes))
 
     return open_list
 
@@ -191,6 +192,6 @@ def test_singles_come_in_order_and_a_partial_last_sample_is_not_used(opened, rng
 def test_compressed_list_mode_gives_its_header_and_singles_and_names_the_command(opened, tmp_path, rng):
     scan = opened(rng.bytes(1001), singles=np.ones((2, 6, 64)), isListCompressed=[1])
     assert (scan.duration_s, scan.singles.counts.sum()) == (2, 768)
-    assert ge.describe(tmp_path)["prompts"] is None
+    assert describe(tmp_path)["prompts"] is None
     with pytest.raises(petlab.PetlabError, match=r"list is compressed.*unglepl"):
         scan.events()

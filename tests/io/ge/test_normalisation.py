@@ -5,7 +5,8 @@ import pytest
 from ge_files import SMALL, efficiency, list_file, norm_file, records, write
 
 import petlab
-from petlab.io import ge
+from petlab.io.ge.description import describe
+from petlab.io.ge.export import open_export
 
 SCALES, CRYSTALS = "ScaleFactors/Segment4/scaleFactors", "3DCrystalEfficiency/crystalEfficiency"
 
@@ -18,14 +19,14 @@ def at_events(scan):
 def test_both_layouts_give_efficiencies(export, rows, rng, per_plane):
     norm = norm_file(rng, per_plane=per_plane)
     write(export / "norm", norm)
-    np.testing.assert_allclose(at_events(ge.open_export(export)), efficiency(norm, rows), rtol=1e-6)
+    np.testing.assert_allclose(at_events(open_export(export)), efficiency(norm, rows), rtol=1e-6)
 
 
 def test_one_scale_serves_all_slices_and_stirs_stands_in_for_none(export, rows, rng):
     norm = norm_file(rng)
     for stored, meant in (([0.003], 0.003), (None, 2.2110049e-4)):
         write(export / "norm", norm, scaleFactors=stored)
-        scan = ge.open_export(export)
+        scan = open_export(export)
         np.testing.assert_allclose(at_events(scan), efficiency(norm | {SCALES: meant}, rows), rtol=1e-6)
         assert len(scan.warnings) == (stored is None)
 
@@ -33,22 +34,22 @@ def test_one_scale_serves_all_slices_and_stirs_stands_in_for_none(export, rows, 
 def test_a_geo3d_completes_a_norm_without_geometric_factors(export, rows, rng):
     norm = norm_file(rng)
     write(export / "norm", {name: value for name, value in norm.items() if "Segment4" not in name})
-    assert "no geometric factors" in ge.open_export(export).warnings[0]
+    assert "no geometric factors" in open_export(export).warnings[0]
     write(export / "geo", norm, crystalEfficiency=None)
-    np.testing.assert_allclose(at_events(ge.open_export(export)), efficiency(norm, rows), rtol=1e-6)
-    assert ge.describe(export / "geo")["format"] == "GE geo3d"
+    np.testing.assert_allclose(at_events(open_export(export)), efficiency(norm, rows), rtol=1e-6)
+    assert describe(export / "geo")["format"] == "GE geo3d"
     (export / "norm").unlink()
-    assert "no crystal factors" in ge.open_export(export).warnings[0]
+    assert "no crystal factors" in open_export(export).warnings[0]
 
 
 def test_dead_crystals_have_no_efficiency(export, rng):
     norm = norm_file(rng)
     norm[CRYSTALS][2, [5, 6, 7, 8]] = 0, np.nan, np.inf, -1
     write(export / "norm", norm)
-    assert np.argwhere(ge.open_export(export).normalisation.per_crystal == 0).tolist() == [
+    assert np.argwhere(open_export(export).normalisation.per_crystal == 0).tolist() == [
         [2, c] for c in (5, 6, 7, 8)
     ]
-    assert ge.describe(export / "norm")["dead_crystals"] == 4
+    assert describe(export / "norm")["dead_crystals"] == 4
 
 
 def test_a_scan_with_fewer_lines_uses_its_part_of_the_table(export, rows, rng):
@@ -56,7 +57,7 @@ def test_a_scan_with_fewer_lines_uses_its_part_of_the_table(export, rows, rng):
     rows = narrow.inside(rows[abs(rows[:, 1] - rows[:, 3]) <= 2])
     write(export / "norm", norm)
     write(export / "list", list_file(records(rows), narrow), maxRingDiff=[2])
-    np.testing.assert_allclose(at_events(ge.open_export(export)), efficiency(norm, rows), rtol=1e-6)
+    np.testing.assert_allclose(at_events(open_export(export)), efficiency(norm, rows), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -72,4 +73,4 @@ def test_a_scan_with_fewer_lines_uses_its_part_of_the_table(export, rows, rng):
 def test_an_unusable_norm_is_refused(export, rng, machine, changes, cause):
     write(export / "norm", norm_file(rng, machine), **changes)
     with pytest.raises(petlab.PetlabError, match=f"norm .*{cause}"):
-        ge.open_export(export)
+        open_export(export)

@@ -5,7 +5,8 @@ import pytest
 from ge_files import SMALL, list_file, pifa_file, records, write
 
 import petlab
-from petlab.io import ge
+from petlab.io.ge.export import open_export
+from petlab.io.ge.pifa import is_pifa, read_pifa
 
 # Where the gantry's point (45, -25, 6) lies in the patient, from the centre of the detector.
 PLACES = {
@@ -35,7 +36,7 @@ def test_a_source_and_its_attenuation_land_at_their_place_in_the_patient(tmp_pat
     write(tmp_path / "pifa", pifa_file(mu, table_mm=-300.0))
     expected = np.add(place_mm, [0, 0, -300 + 5 * 38 / 12 * (-1 if entry else 1)])
 
-    scan = ge.open_export(tmp_path)
+    scan = open_export(tmp_path)
     assert scan.patient.position == position
     np.testing.assert_allclose(centroid_mm(scan.attenuation), expected, atol=0.34)
     image = petlab.reconstruct(
@@ -47,18 +48,16 @@ def test_a_source_and_its_attenuation_land_at_their_place_in_the_patient(tmp_pat
 @pytest.mark.parametrize(("planes", "plane_mm"), [(89, 2.78), (47, 3.264583), (71, 2.774444)])
 def test_a_pifa_alone_takes_its_spacing_from_its_planes(tmp_path, planes, plane_mm):
     path = write(tmp_path / "pifa", pifa_file(np.zeros((planes, 4, 4)), field_mm=600.0))
-    image = ge.read_pifa(str(path))
+    image = read_pifa(str(path))
     assert image.units == "1/mm"
     np.testing.assert_allclose(image.grid.voxel_mm, [150, 150, plane_mm], rtol=1e-6)
     np.testing.assert_allclose(image.grid.affine[:3, 3], [-225, -225, -100], atol=1e-4)
 
 
 def test_only_a_pifa_is_one(export):
-    assert [path.name for path in [export, export / "absent", *export.iterdir()] if ge.is_pifa(path)] == [
-        "pifa"
-    ]
+    assert [path.name for path in [export, export / "absent", *export.iterdir()] if is_pifa(path)] == ["pifa"]
     with pytest.raises(petlab.PetlabError, match="not a GE PIFA file, but a norm3d"):
-        ge.read_pifa(export / "norm")
+        read_pifa(export / "norm")
 
 
 @pytest.mark.parametrize(
@@ -73,4 +72,4 @@ def test_only_a_pifa_is_one(export):
 def test_an_unusable_pifa_is_refused(export, changes, cause):
     write(export / "pifa", pifa_file(), **changes)
     with pytest.raises(petlab.PetlabError, match=f"pifa .*{cause}"):
-        ge.open_export(export)
+        open_export(export)

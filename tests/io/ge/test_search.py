@@ -9,7 +9,8 @@ import pytest
 from ge_files import list_file, pifa_file, records, wrap, write
 
 import petlab
-from petlab.io import ge
+from petlab.io.ge.description import describe
+from petlab.io.ge.export import open_export
 
 RDF8 = struct.pack("<5I", 0xFEFF, 72, 112, 4000, 0) + bytes(5000)
 
@@ -31,13 +32,13 @@ def test_files_are_found_by_content_whatever_else_is_there(export, rng):
     (export / "text").write_text("a note", encoding="utf-32")
     (export / "other.gz").write_bytes(gzip.compress(b"nothing"))
     write(export / "other.h5", {"x": [1]})
-    scan = ge.open_export(str(export))
+    scan = open_export(str(export))
     assert (names(scan), scan.warnings) == (["norm3d", "notes.txt", "LIST0000.BLF"], ())
 
 
 def test_a_file_finds_its_companions_and_nothing_is_changed(export):
     before = {path: path.read_bytes() for path in export.iterdir()}
-    scan = ge.open_export(export / "list")
+    scan = open_export(export / "list")
     scan.events()
     assert names(scan) == ["list", "norm", "pifa"]
     assert {path: path.read_bytes() for path in export.iterdir()} == before
@@ -47,8 +48,8 @@ def test_other_things_are_left_to_other_readers(tmp_path):
     write(tmp_path / "other.h5", {"x": [1]})
     (tmp_path / "text").write_text("a note")
     for path in (tmp_path, *tmp_path.iterdir()):
-        assert ge.open_export(path) is None
-        assert ge.describe(path) is None
+        assert open_export(path) is None
+        assert describe(path) is None
 
 
 @pytest.mark.parametrize(
@@ -57,54 +58,52 @@ def test_other_things_are_left_to_other_readers(tmp_path):
 def test_several_of_a_kind_are_listed_and_not_guessed_at(export, name, remedy):
     shutil.copy(export / name, export / "second")
     with pytest.raises(petlab.PetlabError, match=rf"(?s){remedy}.*{name}\n.*second"):
-        ge.open_export(export)
-    assert "second" in json.dumps(ge.describe(export))
+        open_export(export)
+    assert "second" in json.dumps(describe(export))
     chosen = (
-        ge.open_export(export / "second")
-        if name == "list"
-        else ge.open_export(export, **{name: export / "second"})
+        open_export(export / "second") if name == "list" else open_export(export, **{name: export / "second"})
     )
     assert "second" in names(chosen)
 
 
 def test_false_means_none_and_the_table_stays_where_it_is(export):
     write(export / "second", pifa_file())
-    scan = ge.open_export(export, norm=False, pifa=False)
+    scan = open_export(export, norm=False, pifa=False)
     assert (scan.normalisation, scan.attenuation) == (None, None)
-    assert scan.patient == ge.open_export(export, pifa=export / "pifa").patient
+    assert scan.patient == open_export(export, pifa=export / "pifa").patient
     for name in ("pifa", "second"):
         (export / name).unlink()
-    assert ge.open_export(export).patient.centre_mm == (0, 0, 0)
+    assert open_export(export).patient.centre_mm == (0, 0, 0)
 
 
 def test_a_chosen_file_must_be_of_its_kind(export):
     with pytest.raises(petlab.PetlabError, match="pifa is not a GE norm3d file"):
-        ge.open_export(export, norm=export / "pifa")
+        open_export(export, norm=export / "pifa")
     with pytest.raises(petlab.PetlabError, match="norm is a GE norm3d file, not a scan"):
-        ge.open_export(export / "norm")
+        open_export(export / "norm")
 
 
 def test_a_norm_in_another_branch_of_the_export_is_named_and_not_used(export):
     for name, folder in (("list", "LST/LST_30501"), ("norm", "PTRAW/30001")):
         (export / folder).mkdir(parents=True)
         (export / name).rename(export / folder / name)
-    scan = ge.open_export(export / "LST/LST_30501/list")
+    scan = open_export(export / "LST/LST_30501/list")
     assert scan.normalisation is None
     assert str(export / "PTRAW/30001/norm") in scan.warnings[0]
-    assert ge.open_export(export).normalisation
+    assert open_export(export).normalisation
 
 
 def test_a_broken_file_is_only_a_warning_while_nothing_is_missing(export):
     cut(shutil.copy(export / "norm", export / "broken"))
-    assert "broken is truncated" in ge.open_export(export).warnings[0]
+    assert "broken is truncated" in open_export(export).warnings[0]
 
 
 @pytest.mark.parametrize("name", ["norm", "pifa"])
 def test_a_broken_file_that_may_be_a_missing_one_is_an_error(export, name):
     cut(export / name)
     with pytest.raises(petlab.PetlabError, match=f"{name} is truncated.*may be the scan's"):
-        ge.open_export(export)
-    assert len(ge.open_export(export, **{name: False}).files) == 2
+        open_export(export)
+    assert len(open_export(export, **{name: False}).files) == 2
 
 
 def pack(path, how):
@@ -125,26 +124,26 @@ def test_a_scan_that_cannot_be_read_is_refused_by_its_name_and_cause(export, how
         with pytest.raises(petlab.PetlabError, match=f"list .*{how}"):
             petlab.open_scan(path)
     with pytest.raises(petlab.PetlabError, match=f"list .*{how}"):
-        ge.open_export(export)
+        open_export(export)
 
 
 @pytest.mark.parametrize("how", ["zip", "gzip", "empty", "RDF8"])
 def test_a_norm_that_cannot_be_read_is_named(export, how):
     pack(export / "norm", how)
-    (warning,) = ge.open_export(export).warnings
+    (warning,) = open_export(export).warnings
     assert all(part in warning for part in (str(export / "norm"), how, "may be the scan's norm3d"))
 
 
 def test_other_versions_are_refused_by_name(tmp_path):
     (tmp_path / "old").write_bytes(RDF8)
     with pytest.raises(petlab.PetlabError, match="RDF8"):
-        ge.open_export(wrap(tmp_path / "old"))
+        open_export(wrap(tmp_path / "old"))
     with pytest.raises(petlab.PetlabError, match="RDF10"):
-        ge.open_export(write(tmp_path / "new", list_file(records([])), majorVersion=[10]))
+        open_export(write(tmp_path / "new", list_file(records([])), majorVersion=[10]))
 
 
 def test_a_measured_view_without_a_header_is_refused(shared_data):
-    for read in (ge.open_export, ge.describe, petlab.open_scan):
+    for read in (open_export, describe, petlab.open_scan):
         with pytest.raises(
             petlab.PetlabError, match=r"rdf\.4\.1 is HDF5, but not a GE raw data file \(RDF\)"
         ):
@@ -152,7 +151,7 @@ def test_a_measured_view_without_a_header_is_refused(shared_data):
 
 
 def test_every_file_is_described_as_json(export):
-    facts = {path.name: json.loads(json.dumps(ge.describe(path))) for path in export.iterdir()}
+    facts = {path.name: json.loads(json.dumps(describe(path))) for path in export.iterdir()}
     assert {name: each["format"] for name, each in facts.items()} == {
         "list": "GE RDF9 list mode",
         "norm": "GE norm3d",
@@ -177,4 +176,4 @@ def test_data_in_another_file_is_not_followed(tmp_path, rows, way):
         else:
             file.create_dataset(name, (len(data),), "u1", external=str(elsewhere.with_name("bytes")))
     with pytest.raises(petlab.PetlabError, match=name):
-        ge.open_export(tmp_path / "list")
+        open_export(tmp_path / "list")

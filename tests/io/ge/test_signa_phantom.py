@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import petlab
-from petlab.io import ge
+from petlab.io.ge.export import open_export
 
 
 @pytest.fixture(scope="module")
 def scan(shared_data):
-    return ge.open_export(shared_data("signa-phantom") / "scan")
+    return open_export(shared_data("signa-phantom") / "scan")
 
 
 @pytest.fixture(scope="module")

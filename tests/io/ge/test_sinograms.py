@@ -6,6 +6,8 @@ from ge_files import SMALL, histogram, list_file, norm_file, pifa_file, records,
 
 import petlab
 from petlab.io import ge
+from petlab.io.ge.description import describe
+from petlab.io.ge.export import open_export
 
 
 def in_petlabs_order(counts):
@@ -15,7 +17,7 @@ def in_petlabs_order(counts):
 @pytest.mark.parametrize("tof", [True, False])
 def test_a_sinogram_gives_its_occupied_bins(tmp_path, rows, tof):
     counts = histogram(rows) * np.uint16(150)
-    scan = ge.open_export(write(tmp_path / "s", sinogram_file(counts, tof=tof, singles=np.ones((1, 6, 64)))))
+    scan = open_export(write(tmp_path / "s", sinogram_file(counts, tof=tof, singles=np.ones((1, 6, 64)))))
     events, expected = scan.events(), in_petlabs_order(counts)
     np.testing.assert_array_equal(events.histogram(scan.scanner), expected if tof else expected.sum(axis=0))
     assert events.counts.min() > 0
@@ -29,13 +31,13 @@ def test_a_sinogram_gives_its_occupied_bins(tmp_path, rows, tof):
 def test_a_view_that_declares_its_true_shape_reads_the_same(tmp_path, rows):
     counts = histogram(rows)
     views = {f"view{v + 1}": view.T for v, view in enumerate(counts)}
-    scan = ge.open_export(write(tmp_path / "s", sinogram_file(counts), **views))
+    scan = open_export(write(tmp_path / "s", sinogram_file(counts), **views))
     np.testing.assert_array_equal(scan.events().histogram(scan.scanner), in_petlabs_order(counts))
 
 
 def test_merged_planes_share_their_counts_whole_and_evenly(tmp_path):
     counts = np.full_like(histogram(np.zeros((0, 5), int)), 3)
-    events = ge.open_export(write(tmp_path / "s", sinogram_file(counts))).events()
+    events = open_export(write(tmp_path / "s", sinogram_file(counts))).events()
     per_pair = np.zeros((6, 6))
     np.add.at(per_pair, (events.ring_a, events.ring_b), events.counts)
     neighbours = np.eye(6, k=1) + np.eye(6, k=-1)
@@ -44,7 +46,7 @@ def test_merged_planes_share_their_counts_whole_and_evenly(tmp_path):
 
 
 def test_list_mode_histograms_to_the_stored_sinogram_and_back(tmp_path, rows):
-    scan = ge.open_export(write(tmp_path / "list", list_file(records(rows))))
+    scan = open_export(write(tmp_path / "list", list_file(records(rows))))
     layout = petlab.SinogramLayout(scan.scanner)
     with_tof, without = (scan.events().histogram(each) for each in (layout, layout.without_tof()))
     np.testing.assert_array_equal(with_tof.sum(axis=0), without)
@@ -71,7 +73,7 @@ def test_the_same_events_as_a_list_and_as_a_sinogram_give_the_same_image(tmp_pat
     write(tmp_path / "sinogram", sinogram_file(histogram(rows), singles=[2 * singles], tof=tof))
     write(tmp_path / "norm", norm_file(rng))
     write(tmp_path / "pifa", pifa_file())
-    listed, binned = (ge.open_export(tmp_path / name) for name in ("list", "sinogram"))
+    listed, binned = (open_export(tmp_path / name) for name in ("list", "sinogram"))
     events = listed.events().mash_tof(SMALL.mashing)
     if not tof:  # the projector's steps along a line follow the scanner's timing resolution
         events = replace(events, scanner=replace(events.scanner, tof=None), tof_bin=None)
@@ -90,14 +92,12 @@ def test_the_same_events_as_a_list_and_as_a_sinogram_give_the_same_image(tmp_pat
 
 
 def test_fewer_ring_differences_leave_out_the_other_planes(tmp_path, rows):
-    scan = ge.open_export(write(tmp_path / "s", sinogram_file(histogram(rows)), maxRingDiff=[2]))
+    scan = open_export(write(tmp_path / "s", sinogram_file(histogram(rows)), maxRingDiff=[2]))
     assert scan.prompts == (abs(rows[:, 1] - rows[:, 3]) <= 2).sum()
 
 
 def test_the_tof_bins_of_an_asymmetric_window_are_summed(tmp_path, rows):
-    scan = ge.open_export(
-        write(tmp_path / "s", sinogram_file(histogram(rows), replace(SMALL, neg=45, pos=59)))
-    )
+    scan = open_export(write(tmp_path / "s", sinogram_file(histogram(rows), replace(SMALL, neg=45, pos=59))))
     np.testing.assert_array_equal(
         scan.events().histogram(scan.scanner), in_petlabs_order(histogram(rows)).sum(axis=0)
     )
@@ -109,7 +109,7 @@ def test_the_tof_bins_of_an_asymmetric_window_are_summed(tmp_path, rows):
 )
 def test_a_missing_or_impossible_view_is_refused(tmp_path, rows, view):
     with pytest.raises(petlab.PetlabError, match=r"damaged.*view ?17"):
-        ge.open_export(write(tmp_path / "s", sinogram_file(histogram(rows)), view17=view)).events()
+        open_export(write(tmp_path / "s", sinogram_file(histogram(rows)), view17=view)).events()
 
 
 @pytest.mark.parametrize("size", [0, 5000])
@@ -118,7 +118,7 @@ def test_a_compressed_sinogram_gives_its_singles_and_names_the_command(tmp_path,
     path = write(
         tmp_path / "s", sinogram_file([], singles=np.ones((1, 6, 64))) | packed, compDataSegSize=[size]
     )
-    scan = ge.open_export(path)
-    assert (scan.singles.counts.sum(), ge.describe(path)["prompts"]) == (384, None)
+    scan = open_export(path)
+    assert (scan.singles.counts.sum(), describe(path)["prompts"]) == (384, None)
     with pytest.raises(petlab.PetlabError, match=r"compressed.*rdfDecomp"):
         scan.events()

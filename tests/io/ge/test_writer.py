@@ -9,6 +9,8 @@ import petlab
 from petlab.corrections.pairs import PairFactors
 from petlab.corrections.singles import Singles
 from petlab.io import ge
+from petlab.io.ge.export import open_export
+from petlab.io.ge.pifa import read_pifa
 
 PLAIN = petlab.Scanner.cylinder(48, 4, radius_mm=101.0, view_offset_deg=7.0)
 BLOCKS = petlab.Scanner.cylinder(
@@ -60,7 +62,7 @@ def test_a_scan_comes_back_as_it_was(tmp_path, rng, scanner, period, start_s):
     exam = {"nuclide": "Ga-68", "half_life_s": 4062.6, "branching_ratio": 0.89, "start_s": start_s}
     scan = scan_on(scanner, rng, period=period, **exam)
     ge.write_export(scan, tmp_path / "export")
-    back = ge.open_export(tmp_path / "export")
+    back = open_export(tmp_path / "export")
     assert (back.duration_s, back.details["simulated_by"], back.warnings) == (3, "petlab", ())
     assert {name: getattr(back, name) for name in exam} == exam
     for name in ("name", "n_radial", "max_ring_difference", "tof", "tof_mashing", "energy_resolution"):
@@ -90,10 +92,10 @@ def test_a_map_keeps_its_place_and_its_fine_pixels(tmp_path, rng, position):
     mu = petlab.Image(0.01 + 1e-5 * x + 3e-5 * y + 1e-4 * (z + 200), grid, "1/mm")
     patient = petlab.PatientFrame(position, (0, 0, -203))
     ge.write_export(scan_on(BLOCKS, rng, attenuation=mu, patient=patient), tmp_path)
-    back, probe = ge.open_export(tmp_path), petlab.Grid((9, 9, 5), 3.0, (20, 5, -203))
+    back, probe = open_export(tmp_path), petlab.Grid((9, 9, 5), 3.0, (20, 5, -203))
     assert back.patient == patient
     assert back.attenuation.grid.voxel_mm[:2] == pytest.approx((2, 2))
-    for image in (back.attenuation, ge.read_pifa(tmp_path / "pifa_0.h5", position)):
+    for image in (back.attenuation, read_pifa(tmp_path / "pifa_0.h5", position)):
         np.testing.assert_allclose(image.resample(probe).array, mu.resample(probe).array, rtol=1e-5)
 
 
@@ -101,7 +103,7 @@ def test_a_thinned_scan_keeps_its_scale_and_its_randoms(tmp_path, rng):
     scan = scan_on(BLOCKS, rng)
     scan = replace(scan, singles=replace(scan.singles, counts=scan.singles.counts * 100)).thin(0.25, rng)
     ge.write_export(scan, tmp_path)
-    ours, theirs = (petlab.Corrections(each) for each in (scan, ge.open_export(tmp_path)))
+    ours, theirs = (petlab.Corrections(each) for each in (scan, open_export(tmp_path)))
     assert theirs.efficiency.total() == pytest.approx(ours.efficiency.total(), rel=1e-5)
     assert theirs.randoms.total() == pytest.approx(ours.randoms.total(), rel=1e-5)
 
@@ -110,7 +112,7 @@ def test_events_within_a_piece_may_come_in_any_order(tmp_path, rng):
     scan = scan_on(BLOCKS, rng)
     events = scan.events()
     ge.write_export(replace(scan, stream=lambda: [events[::-1]]), tmp_path)
-    np.testing.assert_array_equal(ge.open_export(tmp_path).events().time_s, events.time_s)
+    np.testing.assert_array_equal(open_export(tmp_path).events().time_s, events.time_s)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,33 @@
+import ast
+from pathlib import Path
+
+import petlab
+
+# A module may import, as it loads, only from its own line and those above it.
+LAYERS = [
+    "errors summary progress",
+    "memory kernels",
+    "geometry",
+    "image operators",
+    "algorithms defaults notebook",
+    "corrections",
+    "scan sinogram",
+    "io simulation",
+    "gantry_maps",
+    "scan_model sinogram_model",
+    "reconstruction",
+    "calibration",
+    "__init__",
+    "cli __main__",
+]
+RANK = {name: rank for rank, line in enumerate(LAYERS) for name in line.split()}
+
+
+def test_imports_run_one_way():
+    root, upwards = Path(petlab.__file__).parent, []
+    for path in root.rglob("*.py"):
+        own = path.relative_to(root).parts[0].removesuffix(".py")
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("petlab."):
+                upwards += [f"{path.name}: {node.module}"] * (RANK[node.module.split(".")[1]] > RANK[own])
+    assert not upwards
