@@ -1,10 +1,27 @@
 format: jb-book
 root: book/index
 parts:
+  - caption: From decay to data
+    chapters:
+      - file: book/01-physics
+      - file: book/02-data-formats
+      - file: book/03-projection
+  - caption: From data to image
+    chapters:
+      - file: book/04-mlem
+      - file: book/05-corrections
+      - file: book/06-scatter
   - caption: Reference
     chapters:
+      - file: book/reference/command-line
+      - file: book/reference/api
+      - file: book/reference/corrections
       - file: book/reference/formats
       - file: book/reference/ge
-      - file: book/reference/data
       - file: book/reference/simulation
+      - file: book/reference/data
+      - file: book/reference/performance
+      - file: book/reference/validation
+      - file: book/reference/architecture
       - file: book/reference/writing-chapters
+      - file: book/reference/bibliography

@@ -25,6 +25,7 @@ def best_time(work: Callable[[], np.ndarray]) -> tuple[float, np.ndarray]:
 
 def main() -> None:
     """Print the table."""
+    print()
     case = signa_case()
     tof = case.layout.tof
     assert tof is not None

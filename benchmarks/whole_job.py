@@ -35,10 +35,10 @@ def main() -> None:
     scan = Path(os.environ.get("PETLAB_DATA", ""), "signa-phantom", "scan")
     if not scan.is_dir() or not hasattr(os, "wait4"):
         print(
-            "\nThe whole job is skipped: it needs Linux or macOS, and 'signa-phantom' in the folder PETLAB_DATA."
+            "The whole job is skipped: it needs Linux or macOS, and 'signa-phantom' in the folder PETLAB_DATA."
         )
         return
-    print(f"\n{'petlab recon signa-phantom/scan':<34}{'Seconds':>8}{'Peak GB':>11}")
+    print(f"{'petlab recon signa-phantom/scan':<34}{'Seconds':>8}{'Peak GB':>11}")
     for name, options in (("No options", ()), ("--no-scatter", ("--no-scatter",))):
         seconds, peak_gb = min(run_recon(scan, *options) for _ in range(2))
         print(f"{name:<34}{seconds:>8.1f}{peak_gb:>11.2f}", flush=True)

@@ -67,10 +67,11 @@ class SheetSpace:
             work(bordered, start, stop)
             return bordered
 
-        total, *others = in_threads(on_own_image, cost, private_bytes=4 * math.prod(self.volume[:3]))
+        first, *others = map(self._inside, in_threads(on_own_image, cost, 4 * math.prod(self.volume[:3])))
+        total = first + others.pop() if others else first.copy()
         for other in others:
             total += other
-        return self._inside(total).copy()
+        return total
 
     def _zeros(self) -> np.ndarray:
         """A flat image that starts on a cache line, as then does every column."""

@@ -1,4 +1,6 @@
 import ast
+import inspect
+import re
 from pathlib import Path
 
 import petlab
@@ -31,3 +33,13 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("petlab."):
                 upwards += [f"{path.name}: {node.module}"] * (RANK[node.module.split(".")[1]] > RANK[own])
     assert not upwards
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    def names(module):
+        for name in module.__all__:
+            member = getattr(module, name)
+            yield from names(member) if inspect.ismodule(member) else [f"{module.__name__}.{name}"]
+
+    page = (Path(__file__).parents[1] / "book/reference/api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"auto\w+:: (\S+)", page)) == set(names(petlab))
