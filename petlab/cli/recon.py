@@ -73,7 +73,9 @@ def run(options: argparse.Namespace) -> None:
         if options.fraction is not None:
             scan = scan.thin(options.fraction, np.random.default_rng(abs(options.seed)))
         parts = (
-            [scan] if options.frames is None else [scan.frame(*times) for times in _frames(options.frames)]
+            [scan]
+            if options.frames is None
+            else [scan.frame(*times) for times in _frames(options.frames, scan.start_s)]
         )
     subsets, filter_mm = options.subsets, options.filter_mm
     if options.frames is not None:
@@ -106,11 +108,11 @@ def run(options: argparse.Namespace) -> None:
         )
 
 
-def _frames(text: str) -> list[tuple[float, float]]:
+def _frames(text: str, start_s: float) -> list[tuple[float, float]]:
     frames: list[tuple[float, float]] = []
     number = r"(\d+\.?\d*|\.\d+)"
     for item in text.lower().replace(" ", "").split(","):
-        now = frames[-1][1] if frames else 0.0
+        now = frames[-1][1] if frames else start_s
         if interval := re.fullmatch(f"{number}-{number}", item):
             frames.append((float(interval[1]), float(interval[2])))
         elif (

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from petlab.errors import PetlabError
 from petlab.geometry import Events, Scanner, SinogramLayout
+from petlab.geometry.scanner import require_same_lines
 from petlab.kernels.pairs import event_products, sinogram_products
 from petlab.kernels.threads import in_threads
 from petlab.operators.model import non_negative
@@ -46,7 +47,7 @@ class PairFactors:
 
     def at(self, events: Events) -> np.ndarray:
         """The value for each event's pair of crystals."""
-        self.scanner.require_same_lines(events.scanner)
+        require_same_lines(self.scanner, events.scanner)
         out = np.empty(len(events), np.float32)
         columns = (out, events.view, events.radial, events.ring_a, events.ring_b)
         in_threads(lambda i, j: event_products(*[*(c[i:j] for c in columns), *self._tables()]), len(events))
@@ -59,7 +60,7 @@ class PairFactors:
         model's factors where planes merge pairs.
         """
         layout = layout or SinogramLayout(self.scanner)
-        self.scanner.require_same_lines(layout.scanner)
+        require_same_lines(self.scanner, layout.scanner)
         chosen = np.arange(self.scanner.n_views)[slice(None) if views is None else np.asarray(views)]
         out = np.zeros((len(chosen), layout.n_planes, self.scanner.n_radial), np.float32)
         in_threads(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from petlab.errors import PetlabError
 from petlab.geometry.layout import SinogramLayout, as_layout
-from petlab.geometry.scanner import Scanner
+from petlab.geometry.scanner import Scanner, require_same_lines
 
 _COLUMNS = ("view", "radial", "ring_a", "ring_b", "tof_bin", "time_s", "counts", "background")
 
@@ -206,7 +206,7 @@ class Events:
     def _bins(self, layout: SinogramLayout) -> tuple[np.ndarray, np.ndarray]:
         """Each event's index in the flattened sinogram, and whether the layout has a bin for it."""
         ours = self.scanner
-        ours.require_same_lines(layout.scanner)
+        require_same_lines(ours, layout.scanner)
         plane = layout.plane_of_rings[self.ring_a, self.ring_b]
         bins = self.view.astype(np.intp)
         if layout.tof:

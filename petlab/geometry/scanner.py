@@ -271,17 +271,18 @@ class Scanner:
         x, y, *_ = grid.mesh_mm()
         return np.broadcast_to(np.hypot(x, y) <= self.fov_mm / 2, grid.shape)
 
-    def require_same_lines(self, other: "Scanner") -> None:
-        """Raise `PetlabError` unless the other scanner has as many rings, views and radial bins."""
-        if (self.n_rings, self.n_views, self.n_radial) != (other.n_rings, other.n_views, other.n_radial):
-            raise PetlabError(f"Data from {self} cannot be combined with data from {other}.")
-
     def __repr__(self) -> str:
         timing = f"{self.tof.fwhm_ps:g} ps TOF" if self.tof else "no TOF"
         return (
             f"<{self.name}: {self.n_rings} ring{'s' * (self.n_rings > 1)} of {self.n_crystals} crystals, "
             f"radius {self.radius_mm:g} mm, field of view {self.fov_mm:g} mm, {timing}>"
         )
+
+
+def require_same_lines(one: Scanner, other: Scanner) -> None:
+    """Raise `PetlabError` unless two scanners have as many rings, views and radial bins."""
+    if (one.n_rings, one.n_views, one.n_radial) != (other.n_rings, other.n_views, other.n_radial):
+        raise PetlabError(f"Data from {one} cannot be combined with data from {other}.")
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
