@@ -17,6 +17,7 @@ book: .venv/has-book
 lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/python book/lint.py
 	$(BIN)/mypy
 
 bench: .venv/has-core

@@ -20,7 +20,7 @@ def as_text(value: Any) -> str:
 
 def as_html(title: str, facts: Mapping[str, Any]) -> str:
     """A table for a notebook."""
-    cell = '<td style="text-align:left">{}</td>'
+    cell = '<td style="text-align:left;padding:0.1em 0.6em">{}</td>'
     rows = (
         "<tr>"
         + cell.format(html.escape(key.replace("_", " ")))
