@@ -22,7 +22,7 @@ sphinx:
     bibtex_default_style: plain
     autodoc_member_order: bysource
     autodoc_typehints: none
-    napoleon_use_ivar: true
+    napoleon_custom_sections: [[Attributes, params_style]]
     html_static_path: [book/_static]
     html_css_files: [book.css]
     html_theme_options:

@@ -32,6 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", PetlabWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             options.run(options)
+    except BrokenPipeError:  # as after | head
+        return 1
     except (PetlabError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
