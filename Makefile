@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: lab test book lint bench
+.PHONY: lab test book lint bench studies
 
 lab: .venv/has-lab
 	$(BIN)/python book/tools.py lab
@@ -22,6 +22,9 @@ lint: .venv/has-lint
 
 bench: .venv/has-core
 	$(BIN)/python -m benchmarks
+
+studies: .venv/has-test
+	$(BIN)/python -m studies
 
 .venv/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".$(if $(filter core,$*),,[$*])"

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from petlab import corrections, io, simulation
-from petlab.algorithms import fbp, mlem, osem
+from petlab import analysis, corrections, io, motion, priors, simulation
+from petlab.algorithms import bsrem, fbp, hkem, kem, mlem, osem, osl
 from petlab.calibration import calibrate, estimate_normalisation
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.geometry import (
@@ -22,11 +22,13 @@ from petlab.io.saving import save
 from petlab.operators import (
     EventProjector,
     GaussianBlur,
+    KernelMatrix,
     LineProjector,
     Matrix,
     Model,
     Operator,
     SinogramProjector,
+    Warp,
 )
 from petlab.reconstruction import reconstruct
 from petlab.scan import Scan
@@ -45,6 +47,7 @@ __all__ = [
     "GaussianBlur",
     "Grid",
     "Image",
+    "KernelMatrix",
     "LineProjector",
     "Matrix",
     "Model",
@@ -59,16 +62,24 @@ __all__ = [
     "SinogramLayout",
     "SinogramProjector",
     "TimeOfFlight",
+    "Warp",
+    "analysis",
+    "bsrem",
     "calibrate",
     "check",
     "corrections",
     "estimate_normalisation",
     "explore",
     "fbp",
+    "hkem",
     "io",
+    "kem",
     "mlem",
+    "motion",
     "open_scan",
     "osem",
+    "osl",
+    "priors",
     "read_image",
     "reconstruct",
     "save",

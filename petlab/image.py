@@ -28,6 +28,8 @@ class Image:
         For a reconstruction, its settings and the corrections that were and were not applied.
     details : dict
         Further facts from the file, such as DICOM's frame of reference.
+    companions : dict of Images
+        What a reconstruction found besides, such as "attenuation". They are saved beside the image.
     """
 
     array: np.ndarray
@@ -35,6 +37,7 @@ class Image:
     units: str = "a.u."
     record: dict[str, Any] | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    companions: dict[str, "Image"] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "array", np.asarray(self.array))

@@ -6,17 +6,22 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-_IS_WANTED = ContextVar("progress", default=True)
+_IS_WANTED: ContextVar[bool | None] = ContextVar("progress", default=None)
 
 
 @contextmanager
 def showing_progress(wanted: bool) -> Iterator[None]:
-    """Hide, unless `wanted`, the bars of readers, which are too deep to be told."""
-    token = _IS_WANTED.set(wanted and _IS_WANTED.get())
+    """Show or hide all the bars within. Once hidden, they stay so."""
+    token = _IS_WANTED.set(wanted and _IS_WANTED.get() is not False)
     try:
         yield
     finally:
         _IS_WANTED.reset(token)
+
+
+def is_asked_for() -> bool:
+    """Whether a job shows its progress. An algorithm called alone shows none, since its caller owns the loop."""
+    return bool(_IS_WANTED.get())
 
 
 def progress_bar(description: str, total: int, enabled: bool = True) -> Any:
@@ -26,7 +31,7 @@ def progress_bar(description: str, total: int, enabled: bool = True) -> Any:
     return tqdm(
         desc=description,
         total=total,
-        disable=not (enabled and _IS_WANTED.get()),
+        disable=not enabled or _IS_WANTED.get() is False,
         delay=1,
         leave=False,
         mininterval=0.2 if sys.stderr.isatty() else 2,

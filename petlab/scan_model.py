@@ -166,9 +166,8 @@ class Corrections:
         """The estimated scatter, or None where it is not corrected. The first use takes seconds."""
         if self._scatter_method is None:
             return None
-        return estimate_scatter(
-            self.events, self._factors, self.randoms, self._scatter_method, self._progress
-        )
+        with showing_progress(self._progress):
+            return estimate_scatter(self.events, self._factors, self.randoms, self._scatter_method)
 
     def model(self, grid: Grid | None = None, *, tof: bool = True) -> Model:
         """The model of the `events`, for an image on `grid` in gantry coordinates."""

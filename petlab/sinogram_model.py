@@ -11,12 +11,15 @@ from petlab.errors import PetlabError, PetlabWarning
 from petlab.gantry_maps import MapSource, mu_in_gantry, name_of
 from petlab.geometry import Grid, ParallelBeam, Scanner, SinogramLayout
 from petlab.operators import Model, SinogramProjector
+from petlab.scan import Scan
 from petlab.sinogram import Sinogram
 
 
-def lines_of(sinogram: Sinogram) -> Scanner | ParallelBeam:
-    """What knows a sinogram's views and field of view."""
-    return sinogram.geometry.scanner if isinstance(sinogram.geometry, SinogramLayout) else sinogram.geometry
+def lines_of(data: Scan | Sinogram) -> Scanner | ParallelBeam:
+    """What knows the views and the field of view."""
+    if isinstance(data, Scan):
+        return data.scanner
+    return data.geometry.scanner if isinstance(data.geometry, SinogramLayout) else data.geometry
 
 
 class SinogramCorrections:

@@ -2,5 +2,7 @@
 
 from petlab.algorithms.em import mlem, osem
 from petlab.algorithms.filtered_backprojection import fbp
+from petlab.algorithms.kernel_method import hkem, kem
+from petlab.algorithms.penalised import bsrem, osl
 
-__all__ = ["fbp", "mlem", "osem"]
+__all__ = ["bsrem", "fbp", "hkem", "kem", "mlem", "osem", "osl"]

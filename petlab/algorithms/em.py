@@ -1,19 +1,17 @@
 """Expectation maximisation for emission data: MLEM and OSEM."""
 
-import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from petlab.errors import PetlabError
-from petlab.operators.model import Model, checked_counts, non_negative, part_of
+from petlab.algorithms.subsets import Counts, Models, first_image, multiplied, split, steps
+from petlab.operators import Operator
 
 
 def mlem(
-    model: Model | Any,
-    counts: ArrayLike | None = None,
+    model: Models,
+    counts: Counts = None,
     *,
     iterations: int | None = None,
     initial: ArrayLike | None = None,
@@ -33,13 +31,14 @@ def mlem(
 
 
 def osem(
-    model: Model | Any,
-    counts: ArrayLike | None = None,
+    model: Models,
+    counts: Counts = None,
     *,
     subsets: int,
     iterations: int | None = None,
     initial: ArrayLike | None = None,
     each_subset: bool = False,
+    smoothing: Operator | None = None,
 ) -> Iterator[np.ndarray]:
     """Yield ordered-subsets EM estimates (Hudson and Larkin, 1994).
 
@@ -48,9 +47,9 @@ def osem(
     Parameters
     ----------
     model : Model, projector or matrix
-        From activity to expected counts.
+        From activity to expected counts. A list of models, such as beds or gates, share one image.
     counts : array, optional
-        Measured prompts in each bin, uncorrected. Events need none.
+        Measured prompts in each bin, uncorrected; a list of them for a list of models. Events need none.
     subsets : int
         Subset k holds views (or rows) k, k + subsets, ... It need not divide their number.
     iterations : int, optional
@@ -59,52 +58,24 @@ def osem(
         The first image; its zeros stay zero. The default is uniform, and as bright as the counts imply.
     each_subset : bool
         Yield after every subset instead of after every pass.
+    smoothing : Operator, optional
+        A filter, such as `GaussianBlur`, applied after every pass, the last included.
 
     Yields
     ------
     ndarray
         A new image each time, in counts per mm and per unit of the factors. Unseen voxels are zero.
     """
-    model = model if isinstance(model, Model) else Model(model)
-    if iterations is not None and iterations < 1:
-        raise PetlabError(f"iterations must be 1 or more, not {iterations}.")
-    counts = checked_counts(model, counts)
-    parts = [(part, part_of(counts, model, index)) for part, index in model.subsets(subsets)]
-    image = first_image(parts, initial)
+    parts, loop = split(model, counts, subsets), steps("OSEM", subsets, iterations)
+    first = first_image(parts, initial)
 
     def iterates(image: np.ndarray) -> Iterator[np.ndarray]:
-        for _ in itertools.count() if iterations is None else range(iterations):
-            for part, measured in parts:
-                image = em_update(part, measured, image)
-                if each_subset:
-                    yield image.copy()
-            if not each_subset:
+        for step in loop:
+            part = parts[step.subset]
+            image = multiplied(image, part.backprojected_ratio(image), part.sensitivity)
+            if smoothing and step.ends_pass:
+                image = smoothing.forward(image) * (first > 0)
+            if each_subset or step.ends_pass:
                 yield image.copy()
 
-    return iterates(image)
-
-
-def em_update(model: Model, counts: np.ndarray, image: np.ndarray) -> np.ndarray:
-    """One EM step. Voxels that this model does not see keep their value."""
-    ratio = divide(counts, model.expected(image), otherwise=0)
-    image = image * divide(model.backproject(ratio), model.sensitivity, otherwise=1)
-    # Dying voxels would become denormal numbers, which are slow and make the ratio overflow.
-    image *= image > image.max() * np.finfo(image.dtype).eps ** 2
-    return image
-
-
-def first_image(parts: list[tuple[Model, np.ndarray]], initial: ArrayLike | None) -> np.ndarray:
-    """The given image, or a uniform one that explains all counts; zero where no subset sees."""
-    sensitivity = np.asarray(sum(part.sensitivity for part, _ in parts))
-    if initial is None:
-        total = sum(
-            np.broadcast_to(counts, part.projector.data_shape).sum(dtype=float) for part, counts in parts
-        )
-        initial = total / (sensitivity.sum(dtype=float) or 1)
-    initial = non_negative("initial image", initial, sensitivity.shape)
-    return np.where(sensitivity > 0, initial, 0).astype(sensitivity.dtype)
-
-
-def divide(top: np.ndarray, bottom: np.ndarray, otherwise: float) -> np.ndarray:
-    """top / bottom where bottom is positive."""
-    return np.divide(top, bottom, out=np.full_like(bottom, otherwise), where=bottom > 0)
+    return iterates(first)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from petlab.algorithms.em import divide
 from petlab.algorithms.rebinning import arc_correction, fill_gaps, single_slice
+from petlab.algorithms.subsets import divide
 from petlab.errors import PetlabError
 from petlab.geometry import Grid, ParallelBeam, Scanner, SinogramLayout
 from petlab.geometry.layout import as_layout

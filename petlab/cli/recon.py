@@ -8,10 +8,11 @@ import numpy as np
 
 import petlab
 from petlab import defaults
-from petlab.algorithms.filtered_backprojection import WINDOWS
+from petlab.cli.method_options import add_method_options, method_settings
 from petlab.cli.options import add_scan_options, numbers, open_with_corrections
 from petlab.io.saving import check_destination
-from petlab.reconstruction import ALGORITHMS
+from petlab.reconstruction import METHODS, settings_of
+from petlab.reconstruction.guided import PET_GUIDES
 from petlab.summary import as_text
 
 _MOST_FRAMES = 10_000
@@ -23,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "-o", "--output", required=True, metavar="OUT.nii.gz", help="or .nii, .hv, or .dcm for a DICOM folder"
     )
-    add("--algorithm", choices=ALGORITHMS, default="osem", help="MLEM is osem with --subsets 1")
+    add("--algorithm", choices=METHODS, default="osem", help="MLEM is osem with --subsets 1")
     add(
         "--iterations",
         metavar="N",
@@ -44,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         help="Gaussian filter (default: none, unless counts are sparse)",
     )
-    add("--window", choices=WINDOWS, default="hann", help="for FBP (default: hann)")
+    add("--psf-mm", metavar="FWHM[,AXIAL]", type=numbers, help="model the resolution as a Gaussian")
     add("--calibration", metavar="C", type=float, help="gives Bq/mL; 'petlab calibrate' finds it")
     add(
         "--frames",
@@ -53,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--fraction", metavar="F", type=float, help="keep only this fraction of the events")
     add("--seed", metavar="N", type=int, default=0, help="for --fraction (default: 0)")
+    add_method_options(parser)
     add_scan_options(parser)
 
 
@@ -61,7 +63,7 @@ def run(options: argparse.Namespace) -> None:
     check_destination(
         options.output,
         is_4d=options.frames is not None,
-        inputs=[options.scan, options.attenuation, *options.hardware],
+        inputs=[options.scan, options.attenuation, *options.hardware, *(options.guide or ())],
     )
     scan, corrections = open_with_corrections(options)
     if options.calibration is not None:
@@ -77,6 +79,13 @@ def run(options: argparse.Namespace) -> None:
             if options.frames is None
             else [scan.frame(*times) for times in _frames(options.frames, scan.start_s)]
         )
+    settings = method_settings(options)
+    shared = {
+        "voxel_mm": options.voxel_mm,
+        "tof": not options.no_tof,
+        "psf_mm": options.psf_mm,
+        **corrections,
+    }
     subsets, filter_mm = options.subsets, options.filter_mm
     if options.frames is not None:
         # Frames can be compared only if they are equally converged, and equally smooth.
@@ -84,6 +93,9 @@ def run(options: argparse.Namespace) -> None:
         if subsets is None:
             subsets = min(defaults.subsets(frame.scanner.n_views, frame.prompts) for frame in frames)
         filter_mm = filter_mm or 0.0
+        if PET_GUIDES.keys() & set(options.guide or ()):
+            whole = petlab.reconstruct(scan, filter_mm=0, **shared)
+            settings["guide"] = [whole.smooth(PET_GUIDES[g]) if g in PET_GUIDES else g for g in options.guide]
     images: list[petlab.Image] = []
     for part in parts:
         image = petlab.reconstruct(
@@ -91,12 +103,9 @@ def run(options: argparse.Namespace) -> None:
             options.algorithm,
             iterations=options.iterations,
             subsets=subsets,
-            voxel_mm=options.voxel_mm,
-            tof=not options.no_tof,
             filter_mm=filter_mm,
-            window=options.window,
-            progress=not options.quiet,
-            **corrections,
+            **shared,
+            **settings,
         )
         images.append(image)
         if not options.quiet and image.record:
@@ -139,8 +148,16 @@ def _report(record: dict[str, Any], in_full: bool) -> None:
     )
     print(when + ", ".join(f"{round(count):,} {name}" for name, count in counts.items()))
     if in_full:
-        shown = ("algorithm", "iterations", "subsets", "tof", "window", "filter_mm", "shape", "voxel_mm")
-        print(as_text({key: record["settings"][key] for key in shown if key in record["settings"]}))
+        hidden = settings_of(petlab.Corrections)
+        print(
+            as_text(
+                {
+                    key: value
+                    for key, value in record["settings"].items()
+                    if key not in hidden and value is not None
+                }
+            )
+        )
         for heading, key in (("Corrected", "applied"), ("Not corrected", "not_applied")):
             print(
                 f"{heading}:"

@@ -17,7 +17,7 @@ from petlab.geometry import Events, Grid, Scanner, SinogramLayout
 from petlab.image import Image
 from petlab.operators import EventProjector, Model
 from petlab.operators.events import sort_events
-from petlab.progress import progress_bar
+from petlab.progress import progress_bar, showing_progress
 
 _ENOUGH_EVENTS = 1_500_000
 _LEAST_VIEWS = 32
@@ -32,16 +32,14 @@ _TAIL_FLOOR = 0.03  # of the most scatter in any tail
 _PLAUSIBLE_SCALES, _MOST_SCALE = (0.5, 1.75), 3.0
 
 
-def estimate_scatter(
-    events: Events, factors: LineFactors, randoms: PairFactors, method: str, progress: bool = False
-) -> Scatter:
+def estimate_scatter(events: Events, factors: LineFactors, randoms: PairFactors, method: str) -> Scatter:
     """The scatter among a scan's prompts, scaled slice by slice with `method`.
 
     Scatter is smooth, so a coarse image from a part of the views and events is enough. That image is
     confined to the μ-map's matter: activity in the air could mimic the scatter, and so hide it.
     """
     assert factors.mu is not None
-    with progress_bar("Scatter", _ROUNDS + 1, progress) as bar:
+    with progress_bar("Scatter", _ROUNDS + 1) as bar, showing_progress(False):
         simulation = ScatterSimulation(factors.mu, factors.efficiency, _BEYOND_MM)
         scanner, grid = events.scanner, simulation.grid
         projector, kept = _some_events(events, grid)

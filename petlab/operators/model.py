@@ -54,6 +54,7 @@ class Model:
         support: ArrayLike = True,
     ) -> None:
         self.projector = projector if isinstance(projector, Operator) else Matrix(projector)
+        self.image_shape = self.projector.image_shape
         self.factors = non_negative("factors", factors, self.projector.data_shape)
         self.background = non_negative("background", background, self.projector.data_shape)
         self.line_factors = line_factors
@@ -66,24 +67,62 @@ class Model:
                 "sensitivity. Or build the model on a sinogram, and call its for_events method."
             )
 
+    def trues(self, image: ArrayLike) -> np.ndarray:
+        """factors * A(image): the model's linear part."""
+        counts = self.projector.forward(self.to_projector(image))
+        return counts * _like(self.factors, counts)
+
     def expected(self, image: ArrayLike) -> np.ndarray:
         """The mean count in each bin, or in each event's bin."""
-        counts = self.projector.forward(image)
-        return counts * _like(self.factors, counts) + _like(self.background, counts)
+        counts = self.trues(image)
+        return counts + _like(self.background, counts)
 
     def backproject(self, data: ArrayLike) -> np.ndarray:
-        """Aᵀ(factors * data): the adjoint of the model's linear part."""
+        """Aᵀ(factors * data): the adjoint of `trues`."""
         data = np.asarray(data)
-        return self.projector.adjoint(data * _like(self.factors, data))
+        return self.from_projector(self.projector.adjoint(data * _like(self.factors, data)))
 
     @cached_property
     def sensitivity(self) -> np.ndarray:
         """The counts expected from unit activity in each voxel: the backprojection of all factors."""
-        if self._parent:
-            return self._parent.sensitivity
+        return self._parent.sensitivity if self._parent else self.passing_sensitivity()
+
+    def passing_sensitivity(self) -> np.ndarray:
+        """The `sensitivity`, without keeping it.
+
+        :meta private:
+        """
+        if "sensitivity" in vars(self) or self._parent:
+            return self.sensitivity
         if isinstance(self.projector, EventProjector):
             return self._backproject_every_line(self.projector) * self.support
         return self.projector.adjoint(np.broadcast_to(self.factors, self.projector.data_shape)) * self.support
+
+    def through(self, operator: Operator) -> "Model":
+        """The model of an image that passes through `operator` before it is projected.
+
+        A `GaussianBlur` models the resolution, a `Warp` motion, and a `KernelMatrix` gives the kernel
+        method. The operator must have no negative elements.
+        """
+        if operator.data_shape != self.image_shape:
+            raise PetlabError(
+                f"This model is for images of {self.image_shape}, but the operator gives {operator.data_shape}."
+            )
+        return _ModelThrough(self, operator)
+
+    def to_projector(self, image: ArrayLike) -> ArrayLike:
+        """The image after the operators given to `through`.
+
+        :meta private:
+        """
+        return image
+
+    def from_projector(self, image: np.ndarray) -> np.ndarray:
+        """The adjoint of `to_projector`.
+
+        :meta private:
+        """
+        return image
 
     def log_likelihood(self, image: ArrayLike, counts: ArrayLike | None = None) -> float:
         """Σ (y ln ȳ - ȳ), without the terms that do not depend on the image. Events need no `counts`."""
@@ -151,20 +190,63 @@ class Model:
         ), index
 
     def _backproject_every_line(self, projector: EventProjector) -> np.ndarray:
-        scanner, tof = projector.events.scanner, projector.tof
-        # One bin as wide as the coincidence window: counts beyond it are never listed.
-        layout = SinogramLayout(scanner, span=1, tof=bool(tof), tof_mashing=tof.n_bins if tof else 1)
-        n_bins = len(projector.views) * layout.n_planes * scanner.n_radial
+        layout = every_line(projector)
+        n_bins = len(projector.views) * layout.n_planes * layout.scanner.n_radial
         total = np.zeros(projector.image_shape, np.float32)
         for views in np.array_split(projector.views, min(-(-n_bins // _BINS_AT_ONCE), len(projector.views))):
             lines = SinogramProjector(layout, projector.grid, views=views)
-            if self.line_factors:
-                factors = self.line_factors(views)
-            else:
-                factors = scanner.is_crystal[scanner.line_crystals[views]].all(axis=-1) * self.factors
-                factors = factors[:, None] if scanner.n_rings > 1 else factors
-            total += lines.adjoint(non_negative("line_factors", factors, lines.data_shape, broadcast=True))
+            total += lines.adjoint(factors_of_lines(self, lines))
         return total
+
+
+class _ModelThrough(Model):
+    """What `Model.through` returns. The base model's sensitivities are shared, not made again."""
+
+    def __init__(self, base: Model, operator: Operator) -> None:
+        self._base, self._operator = base, operator
+        self.projector, self.image_shape = base.projector, operator.image_shape
+        self.factors, self.background, self.line_factors = base.factors, base.background, base.line_factors
+        self.support = base.support if operator.image_shape == base.image_shape else np.array(True)
+        self._parent, self._subsets = None, {}
+
+    def passing_sensitivity(self) -> np.ndarray:
+        return self._operator.adjoint(self._base.passing_sensitivity()) * self.support
+
+    def to_projector(self, image: ArrayLike) -> ArrayLike:
+        return self._base.to_projector(self._operator.forward(image) * self._base.support)
+
+    def from_projector(self, image: np.ndarray) -> np.ndarray:
+        return self._operator.adjoint(self._base.from_projector(image) * self._base.support)
+
+    def with_background(self, background: ArrayLike) -> Model:
+        return self._base.with_background(background).through(self._operator)
+
+    def for_events(self, events: Events) -> Model:
+        return self._base.for_events(events).through(self._operator)
+
+    def _subset(self, number: int, subsets: int) -> tuple[Model, Any]:
+        part, index = self._base.subsets(subsets)[number]
+        return part.through(self._operator), index
+
+
+def every_line(projector: EventProjector) -> SinogramLayout:
+    """All the lines on which events could lie, with one TOF bin as wide as the coincidence window."""
+    tof = projector.tof
+    return SinogramLayout(
+        projector.events.scanner, span=1, tof=bool(tof), tof_mashing=tof.n_bins if tof else 1
+    )
+
+
+def factors_of_lines(model: Model, lines: SinogramProjector) -> np.ndarray:
+    """A model of events' factors for some views of `every_line`."""
+    assert isinstance(lines.geometry, SinogramLayout)
+    if model.line_factors:
+        factors = model.line_factors(lines.views)
+    else:
+        scanner = lines.geometry.scanner
+        factors = scanner.is_crystal[scanner.line_crystals[lines.views]].all(axis=-1) * model.factors
+        factors = factors[:, None] if scanner.n_rings > 1 else factors
+    return non_negative("line_factors", factors, lines.data_shape, broadcast=True)
 
 
 def non_negative(name: str, values: ArrayLike, shape: tuple[int, ...], broadcast: bool = False) -> np.ndarray:

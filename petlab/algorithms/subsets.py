@@ -1,0 +1,120 @@
+"""What the iterative methods share: subsets of the data, the first image, and the loop."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from petlab.errors import PetlabError
+from petlab.operators.model import Model, checked_counts, non_negative, part_of
+from petlab.progress import is_asked_for, progress_bar
+
+Models = Model | Sequence[Model] | Any
+Counts = ArrayLike | Sequence[ArrayLike | None] | None
+
+
+class Subset:
+    """Some views of one or more measurements of the same image, each as a model and its counts."""
+
+    def __init__(self, terms: Sequence[tuple[Model, np.ndarray]]) -> None:
+        self.terms = terms
+
+    @cached_property
+    def sensitivity(self) -> np.ndarray:
+        """Aᵀ1."""
+        if len(self.terms) == 1:
+            return self.terms[0][0].sensitivity
+        return np.asarray(sum(model.passing_sensitivity() for model, _ in self.terms))
+
+    def backprojected_ratio(self, image: np.ndarray) -> np.ndarray:
+        """Aᵀ(y / ȳ)."""
+        first, *others = (
+            model.backproject(divide(counts, model.expected(image), otherwise=0))
+            for model, counts in self.terms
+        )
+        return sum(others, first)
+
+
+class Step(NamedTuple):
+    """A place in the loop over passes and subsets."""
+
+    iteration: int
+    subset: int
+    ends_pass: bool
+
+
+def measurements(model: Models, counts: Counts) -> list[tuple[Model, np.ndarray]]:
+    """One model and its counts, or lists of both, as checked pairs."""
+    if not (isinstance(model, list | tuple) and model and isinstance(model[0], Model)):
+        model = model if isinstance(model, Model) else Model(model)
+        return [(model, checked_counts(model, counts))]  # type: ignore[arg-type]
+    listed: Any = [None] * len(model) if counts is None else counts
+    if np.isscalar(listed) or len(listed) != len(model) or len({one.image_shape for one in model}) > 1:
+        raise PetlabError(
+            f"{len(model)} models need the same image shape, and a list of as many arrays of counts."
+        )
+    return [(one, checked_counts(one, measured)) for one, measured in zip(model, listed, strict=True)]
+
+
+def split(model: Models, counts: Counts, subsets: int) -> list[Subset]:
+    """The subsets of one measurement or of several."""
+    each = [
+        [(part, part_of(measured, whole, index)) for part, index in whole.subsets(subsets)]
+        for whole, measured in measurements(model, counts)
+    ]
+    return [Subset(terms) for terms in zip(*each, strict=True)]
+
+
+def first_image(parts: Sequence[Subset], initial: ArrayLike | None) -> np.ndarray:
+    """The given image, or a uniform one that explains all counts; zero where no subset sees."""
+    sensitivity = total_sensitivity(parts)
+    if initial is None:
+        total = sum(
+            np.broadcast_to(counts, model.projector.data_shape).sum(dtype=float)
+            for part in parts
+            for model, counts in part.terms
+        )
+        initial = total / (sensitivity.sum(dtype=float) or 1)
+    initial = non_negative("initial image", initial, sensitivity.shape)
+    return np.where(sensitivity > 0, initial, 0).astype(sensitivity.dtype)
+
+
+def total_sensitivity(parts: Sequence[Subset]) -> np.ndarray:
+    """The sum over all subsets."""
+    total: Any = 0
+    with progress_bar("Sensitivity", len(parts), is_asked_for()) as bar:
+        for part in parts:
+            total = total + part.sensitivity
+            bar.update()
+    return total
+
+
+def steps(name: str, subsets: int, iterations: int | None) -> Iterator[Step]:
+    """Every subset of every pass, without end if `iterations` is None."""
+    if iterations is not None and iterations < 1:
+        raise PetlabError(f"iterations must be 1 or more, not {iterations}.")
+
+    def counted() -> Iterator[Step]:
+        with progress_bar(name, (iterations or 0) * subsets, bool(iterations) and is_asked_for()) as bar:
+            for iteration in itertools.count() if iterations is None else range(iterations):
+                for subset in range(subsets):
+                    yield Step(iteration, subset, subset == subsets - 1)
+                    bar.update()
+
+    return counted()
+
+
+def multiplied(image: np.ndarray, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """image · top / bottom. Voxels whose `bottom` is zero keep their value."""
+    image = image * divide(top, bottom, otherwise=1)
+    # Dying voxels would become denormal numbers, which are slow and make the ratio overflow.
+    image *= image > image.max() * np.finfo(image.dtype).eps ** 2
+    return image
+
+
+def divide(top: np.ndarray, bottom: np.ndarray, otherwise: float) -> np.ndarray:
+    """top / bottom where bottom is positive."""
+    return np.divide(top, bottom, out=np.full_like(bottom, otherwise), where=bottom > 0)

@@ -1,0 +1,39 @@
+"""The options of `petlab recon` that only some algorithms take."""
+
+import argparse
+from typing import Any
+
+from petlab.algorithms.filtered_backprojection import WINDOWS
+from petlab.algorithms.penalised import FORMS
+from petlab.reconstruction import METHODS, settings_of
+from petlab.reconstruction.guided import PRIORS
+
+
+def add_method_options(parser: argparse.ArgumentParser) -> None:
+    """Declare them. Each has the name of a method's setting, and no default of its own."""
+    group = parser.add_argument_group("settings of some algorithms")
+
+    def add(flag: str, help: str, **details: Any) -> None:
+        name = flag.removeprefix("--").replace("-", "_")
+        users = [algorithm for algorithm, method in METHODS.items() if name in settings_of(method)]
+        group.add_argument(flag, help=f"{', '.join(users)}: {help}", **details)
+
+    add("--window", "the filter (default: hann)", choices=WINDOWS)
+    add("--smoothing-mm", "a Gaussian filter after every iteration", metavar="FWHM", type=float)
+    add("--guide", "an image, pet or smoothed-pet; repeat it for several", metavar="IMAGE", action="append")
+    add("--kernel-size", "the box of neighbours, in voxels (default: 3)", metavar="N", type=int)
+    add("--kernel-sigma", "in standard deviations of the guide (default: 1)", metavar="S", type=float)
+    add("--kernel-distance-voxels", "the kernel's spatial sigma (default: 1)", metavar="S", type=float)
+    add("--kernel-patch", "the patch compared, in voxels (default: 1)", metavar="N", type=int)
+    add("--neighbours", "keep only the most alike in the guide", metavar="K", type=int)
+    add("--hybrid-sigma", "the relative difference in activity (default: 1)", metavar="S", type=float)
+    add("--prior", "default: median-root for osl, relative-difference for bsrem", choices=PRIORS)
+    add("--beta", "the prior's strength, usually below 1", metavar="B", type=float)
+    add("--gamma", "how far the relative difference prior spares edges (default: 2)", metavar="G", type=float)
+    add("--form", "how the prior enters (default: multiplicative for median-root)", choices=FORMS)
+
+
+def method_settings(options: argparse.Namespace) -> dict[str, Any]:
+    """Those that the user has given."""
+    names = {name for method in METHODS.values() for name in settings_of(method)}
+    return {name: value for name, value in vars(options).items() if name in names and value is not None}

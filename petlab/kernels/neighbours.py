@@ -1,0 +1,179 @@
+"""Sums and ranks over each voxel's neighbours: the kernel matrix, pair priors and the median.
+
+Images are flat and padded, so a neighbour is a fixed offset away. The loops take one neighbour at a
+time over a run of voxels that stays in the cache, and so they vectorise.
+
+The distance between two voxels of a guide is the sum of the squared differences at all `taps`.
+`limits`, unless empty, holds for each voxel the largest distance at which it accepts a neighbour.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from petlab.kernels.compiler import inline, kernel
+
+_RUN = 512
+_FAR = np.float32(32)  # weights below exp(-32) are zero
+
+
+@inline
+def _measure(out: np.ndarray, guide: np.ndarray, taps: np.ndarray, at: int, offset: int) -> None:
+    for i in range(len(out)):
+        out[i] = 0
+    for tap in taps:
+        here, there = guide[tap + at :], guide[tap + at + offset :]
+        for i in range(len(out)):
+            out[i] += (here[i] - there[i]) * (here[i] - there[i])
+
+
+@inline
+def _falling(distance: Any) -> Any:
+    """exp(-distance) within 10⁻⁵, as the 32nd power of a polynomial."""
+    x = min(distance, _FAR) * np.float32(-1 / 32)
+    y = np.float32(1) + x * (
+        np.float32(1) + x * (np.float32(1 / 2) + x * (np.float32(1 / 6) + x * np.float32(1 / 24)))
+    )
+    for _ in range(5):
+        y *= y
+    return y if distance < _FAR else np.float32(0)
+
+
+@inline
+def _sort_rows(rows: np.ndarray, network: np.ndarray, count: int) -> None:
+    for pair in network:
+        low, high = rows[pair[0]], rows[pair[1]]
+        for i in range(count):
+            a, b = low[i], high[i]
+            low[i], high[i] = (a if a < b else b), (b if a < b else a)
+
+
+@kernel
+def weighted_sums(
+    transpose: bool,
+    values: np.ndarray,
+    sums: np.ndarray,
+    offsets: np.ndarray,
+    weights: np.ndarray,
+    guide: np.ndarray,
+    taps: np.ndarray,
+    limits: np.ndarray,
+    current: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Add W times each row of `values` to that row of `sums`, where W is `weights` times exp(-distance).
+
+    `current`, unless empty, is an image and the factor by which each voxel scales its differences.
+    """
+    spare = np.empty(_RUN, np.float32)
+    for at in range(start, stop, _RUN):
+        run = spare[: min(_RUN, stop - at)]
+        for number, offset in enumerate(offsets):
+            _measure(run, guide, taps, at, offset)
+            centre = at + offset if transpose else at
+            if len(limits):
+                limit = limits[centre:]
+                for i in range(len(run)):
+                    run[i] = run[i] if run[i] <= limit[i] else _FAR
+            if current.size:
+                here, there, scale = current[0, at:], current[0, at + offset :], current[1, centre:]
+                for i in range(len(run)):
+                    difference = (here[i] - there[i]) * scale[i]
+                    run[i] += difference * difference
+            weight = weights[number]
+            for i in range(len(run)):
+                run[i] = _falling(run[i]) * weight
+            for row in range(len(values)):
+                value, total = values[row, at + offset :], sums[row, at:]
+                for i in range(len(run)):
+                    total[i] += run[i] * value[i]
+
+
+@kernel
+def ranked_distances(
+    limits: np.ndarray,
+    inside: np.ndarray,
+    offsets: np.ndarray,
+    guide: np.ndarray,
+    taps: np.ndarray,
+    network: np.ndarray,
+    rank: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Set `limits` to the distance of each voxel's neighbour of this `rank`, which `network` must find."""
+    rows = np.empty((len(offsets), _RUN), np.float32)
+    for at in range(start, stop, _RUN):
+        count = min(_RUN, stop - at)
+        for number, offset in enumerate(offsets):
+            run, is_inside = rows[number, :count], inside[at + offset :]
+            _measure(run, guide, taps, at, offset)
+            for i in range(count):
+                run[i] = run[i] if is_inside[i] else np.float32(np.inf)
+        _sort_rows(rows, network, count)
+        for i in range(count):
+            limits[at + i] = rows[rank, i]
+
+
+@kernel
+def medians(
+    image: np.ndarray, out: np.ndarray, offsets: np.ndarray, network: np.ndarray, start: int, stop: int
+) -> None:
+    """Set `out` to the median of each voxel's neighbours. `network` must find the middle one or two."""
+    rows = np.empty((len(offsets), _RUN), image.dtype)
+    for at in range(start, stop, _RUN):
+        count = min(_RUN, stop - at)
+        for number, offset in enumerate(offsets):
+            row, there = rows[number], image[at + offset :]
+            for i in range(count):
+                row[i] = there[i]
+        _sort_rows(rows, network, count)
+        low, high, median = rows[(len(rows) - 1) // 2], rows[len(rows) // 2], out[at:]
+        for i in range(count):
+            median[i] = (low[i] + high[i]) * np.float32(0.5)
+
+
+@kernel
+def pair_penalties(
+    image: np.ndarray,
+    terms: np.ndarray,
+    inside: np.ndarray,
+    offsets: np.ndarray,
+    weights: np.ndarray,
+    guide: np.ndarray,
+    taps: np.ndarray,
+    limits: np.ndarray,
+    shape: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Add each voxel's share of the penalty, its gradient and its curvature to the three rows of `terms`.
+
+    A pair a, b costs (a - b)² / (shape[0] + shape[1] (a + b) + shape[2] |a - b|).
+    """
+    spare = np.empty(_RUN, np.float32)
+    constant, per_sum, per_difference = shape[0], shape[1], shape[2]
+    one, two, half, zero = np.float32(1), np.float32(2), np.float32(0.5), np.float32(0)
+    for at in range(start, stop, _RUN):
+        run = spare[: min(_RUN, stop - at)]
+        here, value, gradient, curvature = image[at:], terms[0, at:], terms[1, at:], terms[2, at:]
+        for number, offset in enumerate(offsets):
+            there, is_inside, weight = image[at + offset :], inside[at + offset :], weights[number]
+            if len(limits):
+                _measure(run, guide, taps, at, offset)
+                mine, theirs = limits[at:], limits[at + offset :]
+                for i in range(len(run)):
+                    chosen = (half if run[i] <= mine[i] else zero) + (half if run[i] <= theirs[i] else zero)
+                    run[i] = chosen * weight * is_inside[i]
+            else:
+                for i in range(len(run)):
+                    run[i] = weight * is_inside[i]
+            for i in range(len(run)):
+                difference = here[i] - there[i]
+                spread = per_difference * abs(difference)
+                per_bottom = one / (constant + per_sum * (here[i] + there[i]) + spread)
+                ratio = difference * per_bottom
+                value[i] += run[i] * half * difference * ratio
+                gradient[i] += run[i] * ratio * (two - per_sum * ratio - spread * per_bottom)
+                curvature[i] += run[i] * two * per_bottom

@@ -1,0 +1,184 @@
+"""A whole reconstruction: from a scan or a sinogram to an image in patient coordinates."""
+
+import inspect
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import petlab
+from petlab import defaults
+from petlab.errors import PetlabError, PetlabWarning
+from petlab.gantry_maps import warn_of_activity_outside
+from petlab.geometry import Grid
+from petlab.image import Image
+from petlab.io.discovery import open_scan
+from petlab.io.ge.pifa import is_pifa
+from petlab.memory import require_memory
+from petlab.operators import GaussianBlur
+from petlab.progress import showing_progress
+from petlab.reconstruction import guided, plain
+from petlab.reconstruction.job import Job, Result
+from petlab.scan import Scan
+from petlab.scan_model import Corrections
+from petlab.sinogram import Sinogram
+from petlab.sinogram_model import lines_of
+
+# Each takes a Job. Its keyword-only parameters are its own settings, in Python and on the command line.
+METHODS: dict[str, Callable[..., Result]] = {
+    "osem": plain.osem,
+    "fbp": plain.fbp,
+    "osl": guided.osl,
+    "bsrem": guided.bsrem,
+    "kem": guided.kem,
+    "hkem": guided.hkem,
+}
+_SMOOTH = ("osl", "bsrem", "kem", "hkem")  # these hold noise down themselves, so are never filtered unasked
+
+
+def reconstruct(
+    scan: Scan | Sinogram | str | os.PathLike[str],
+    algorithm: str = "osem",
+    *,
+    iterations: int | None = None,
+    subsets: int | None = None,
+    voxel_mm: ArrayLike | None = None,
+    tof: bool = True,
+    filter_mm: ArrayLike | None = None,
+    psf_mm: ArrayLike | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Image:
+    """Reconstruct a scan with every correction that it has the inputs for.
+
+    Parameters
+    ----------
+    scan : Scan, Sinogram, or a path for `open_scan`
+    algorithm : str
+        One of those in :doc:`methods`. MLEM is "osem" with one subset.
+    iterations, subsets : int, optional
+        By default a subset has 8 views, or more where counts are few. There are 2 iterations
+        with TOF and 3 without, or as many as make 24 updates.
+    voxel_mm : float or three floats, optional
+        One number gives cubes. The default is the scanner's usual grid.
+    tof : bool
+        False ignores time of flight. FBP always does.
+    filter_mm : float or three floats, optional
+        FWHM of a Gaussian filter on the result, in mm. By default there is none, unless the counts are
+        too sparse for an image to be read without one. 0 never filters.
+    psf_mm : one or two floats, optional
+        Models the resolution as a Gaussian of this FWHM in mm: transaxial, then axial.
+    progress : bool
+        Show progress bars for long work.
+    **options
+        The algorithm's own settings, such as ``guide="t1.nii.gz"``, which :doc:`methods` lists.
+        And the keywords of `Corrections`, such as ``attenuation="ct.nii.gz"`` or ``scatter=False``.
+
+    Returns
+    -------
+    Image
+        Its `record` has every setting, and says which corrections were and were not applied.
+    """
+    started = time.perf_counter()
+    own, corrections = _sorted_options(algorithm, options)
+    data = scan if isinstance(scan, Scan | Sinogram) else _open(scan, corrections.get("attenuation", True))
+    grid = lines_of(data).grid(voxel_mm)
+    job = Job(data, corrections, grid, tof, _psf_widths(psf_mm, grid), iterations, subsets)
+    _check_settings(job, filter_mm)
+
+    with warnings.catch_warnings(record=True) as caught, showing_progress(progress):
+        warnings.simplefilter("always", PetlabWarning)
+        result = METHODS[algorithm](job, **own)
+        source = job.source
+        if not source.prompts:
+            warnings.warn("There are no counts, so the image is zero.", PetlabWarning, stacklevel=2)
+        image = Image(result.array, job.grid, source.units)
+        if filter_mm is None:
+            filter_mm = defaults.filter_mm(image, source.prompts) if algorithm not in _SMOOTH else 0.0
+        image = image.smooth(filter_mm)
+        if not np.isfinite(image.array).all():
+            raise PetlabError(
+                "The image overflowed. Check the scale of the normalisation, attenuation and calibration."
+            )
+        if source.mu is not None and "attenuation" in source.applied:
+            warn_of_activity_outside(image, source.mu)
+        summary = source.summary()
+        settings = {"algorithm": algorithm, "tof": job.uses_tof, **result.settings}
+    warned = list({str(warning.message): warning for warning in caught}.values())
+    for warning in warned:
+        warnings.warn(warning.message, stacklevel=2)
+
+    record = {
+        "petlab_version": petlab.__version__,
+        "inputs": data.files,
+        "settings": {
+            **settings,
+            "psf_mm": job.psf_mm and list(job.psf_mm),
+            "filter_mm": np.asarray(filter_mm, float).tolist(),
+            "shape": list(job.grid.shape),
+            "voxel_mm": list(job.grid.voxel_mm),
+            **source.settings,
+        },
+        "applied": source.applied,
+        "not_applied": source.not_applied,
+        **summary,
+        "units": source.units,
+        "warnings": [*data.warnings, *(str(w.message) for w in warned if w.category is PetlabWarning)],
+        "seconds": round(time.perf_counter() - started, 2),
+    }
+    details = {key: value for key, value in data.details.items() if key == "frame_of_reference_uid"}
+    return replace(job.in_patient(image), record=record, details=details, companions=result.companions)
+
+
+def settings_of(method: Callable[..., Any]) -> list[str]:
+    """The names of a method's own settings."""
+    return [name for name, p in inspect.signature(method).parameters.items() if p.kind is p.KEYWORD_ONLY]
+
+
+def _sorted_options(algorithm: str, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The method's own settings, and those of the corrections."""
+    if algorithm not in METHODS:
+        raise PetlabError(f"Unknown algorithm '{algorithm}'. Use one of {', '.join(METHODS)}.")
+    own = {name: value for name, value in options.items() if name in settings_of(METHODS[algorithm])}
+    for name in options.keys() - own.keys() - set(settings_of(Corrections)):
+        users = [other for other, method in METHODS.items() if name in settings_of(method)]
+        remedy = f"It is for the algorithm {' or '.join(users)}." if users else "Check its spelling."
+        raise PetlabError(f"{algorithm} has no setting '{name}'. {remedy}")
+    return own, {name: value for name, value in options.items() if name not in own}
+
+
+def _psf_widths(psf_mm: ArrayLike | None, grid: Grid) -> tuple[float, ...] | None:
+    widths = np.ravel(0.0 if psf_mm is None else psf_mm).astype(float)
+    if len(widths) not in (1, 2) or not (np.isfinite(widths) & (widths >= 0)).all():
+        raise PetlabError(
+            f"A PSF is one FWHM of 0 mm or more, or a transaxial and an axial one, not {psf_mm}."
+        )
+    return tuple(widths[[0, 0, -1]][: grid.ndim].tolist()) if widths.any() else None
+
+
+def _open(path: str | os.PathLike[str], attenuation: Any) -> Scan | Sinogram:
+    return open_scan(
+        path, pifa=None if attenuation is True else attenuation if is_pifa(attenuation) else False
+    )
+
+
+def _check_settings(job: Job, filter_mm: ArrayLike | None) -> None:
+    """Refuse now what would otherwise fail after the corrections."""
+    grid, n_views = job.grid, job.lines.n_views
+    if job.iterations is not None and job.iterations < 1:
+        raise PetlabError(f"iterations must be 1 or more, not {job.iterations}.")
+    if job.subsets is not None and not 1 <= job.subsets <= n_views:
+        raise PetlabError(
+            f"There are {n_views} views, so subsets must be from 1 to {n_views}, not {job.subsets}."
+        )
+    GaussianBlur(grid, 0.0 if filter_mm is None else filter_mm)
+    needed = 4 * math.prod(grid.shape) * ((job.subsets or defaults.subsets(n_views, math.inf)) + 10)
+    require_memory(
+        needed, f"Images of {' × '.join(map(str, grid.shape))} voxels", "Use larger voxels or fewer subsets."
+    )
