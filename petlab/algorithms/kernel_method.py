@@ -1,12 +1,12 @@
 """Kernelised EM: the image is K α, and EM estimates the coefficients α."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from petlab.algorithms.em import osem
-from petlab.algorithms.subsets import Counts, Models, first_image, measurements, multiplied, split, steps
+from petlab.algorithms.subsets import Counts, Models, first_image, multiplied, split, steps
 from petlab.operators import KernelMatrix, Operator
 
 
@@ -29,17 +29,24 @@ def kem(
     ----------
     kernel : KernelMatrix, or any Operator without negative elements
     """
-    models, measured = zip(*measurements(model, counts), strict=True)
-    shapes = [one.projector.data_shape for one in models]
-    coefficients = osem(
-        [one.through(kernel) for one in models],
-        list(map(np.broadcast_to, measured, shapes)),
-        subsets=subsets,
-        iterations=iterations,
-        initial=initial,
-        each_subset=each_subset,
-    )
-    return map(kernel.forward, coefficients)
+    parts, loop = split(model, counts, subsets), steps("KEM", subsets, iterations)
+    first = first_image(parts, initial)
+    seen = first > 0
+
+    @cache
+    def sensitivity(subset: int) -> np.ndarray:
+        return kernel.adjoint(parts[subset].sensitivity * seen)
+
+    def iterates(alpha: np.ndarray) -> Iterator[np.ndarray]:
+        image = kernel.forward(alpha) * seen
+        for step in loop:
+            ratio = parts[step.subset].backprojected_ratio(image) * seen
+            alpha = multiplied(alpha, kernel.adjoint(ratio), sensitivity(step.subset))
+            image = kernel.forward(alpha) * seen
+            if each_subset or step.ends_pass:
+                yield image.copy()
+
+    return iterates(first)
 
 
 def hkem(

@@ -15,7 +15,7 @@ def sphere(grid: Grid, centre_mm: ArrayLike, diameter_mm: float) -> np.ndarray:
     >>> int(sphere(Grid((5, 5), 2.0), (0, 0), 4.1).sum())
     5
     """
-    squared = np.asarray(sum(offset**2 for offset in _offsets(grid, centre_mm)))
+    squared = np.asarray(sum(offset**2 for offset in _offsets(grid, centre_mm)), float)
     return _not_empty(squared <= diameter_mm * abs(diameter_mm) / 4, grid, centre_mm, diameter_mm)
 
 

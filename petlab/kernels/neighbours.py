@@ -14,6 +14,7 @@ import numpy as np
 from petlab.kernels.compiler import inline, kernel
 
 _RUN = 512
+_ROW = _RUN + 16  # rows a power of two apart would compete for the same cache lines
 _FAR = np.float32(32)  # weights below exp(-32) are zero
 
 
@@ -45,7 +46,7 @@ def _sort_rows(rows: np.ndarray, network: np.ndarray, count: int) -> None:
         low, high = rows[pair[0]], rows[pair[1]]
         for i in range(count):
             a, b = low[i], high[i]
-            low[i], high[i] = (a if a < b else b), (b if a < b else a)
+            low[i], high[i] = min(a, b), max(a, b)
 
 
 @kernel
@@ -103,7 +104,7 @@ def ranked_distances(
     stop: int,
 ) -> None:
     """Set `limits` to the distance of each voxel's neighbour of this `rank`, which `network` must find."""
-    rows = np.empty((len(offsets), _RUN), np.float32)
+    rows = np.empty((len(offsets), _ROW), np.float32)
     for at in range(start, stop, _RUN):
         count = min(_RUN, stop - at)
         for number, offset in enumerate(offsets):
@@ -121,7 +122,7 @@ def medians(
     image: np.ndarray, out: np.ndarray, offsets: np.ndarray, network: np.ndarray, start: int, stop: int
 ) -> None:
     """Set `out` to the median of each voxel's neighbours. `network` must find the middle one or two."""
-    rows = np.empty((len(offsets), _RUN), image.dtype)
+    rows = np.empty((len(offsets), _ROW), image.dtype)
     for at in range(start, stop, _RUN):
         count = min(_RUN, stop - at)
         for number, offset in enumerate(offsets):
