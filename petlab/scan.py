@@ -128,7 +128,7 @@ class Scan:
                     raise PetlabError("These events have no times, so they cannot be cut into frames.")
                 yield piece[(piece.time_s >= np.float32(start_s)) & (piece.time_s < np.float32(stop_s))]
 
-        return self._filtered(in_frame, start_s=start_s, duration_s=stop_s - start_s)
+        return self.filtered(in_frame, start_s=start_s, duration_s=stop_s - start_s)
 
     def thin(self, fraction: float, rng: np.random.Generator) -> "Scan":
         """Keep each event with probability `fraction`. The image keeps its scale, and gets noisier.
@@ -148,9 +148,13 @@ class Scan:
                     counts = draws.binomial(np.round(piece.counts).astype(int), fraction)
                     yield replace(piece, counts=counts)[counts > 0]
 
-        return self._filtered(thinned, kept_fraction=self.kept_fraction * fraction)
+        return self.filtered(thinned, kept_fraction=self.kept_fraction * fraction)
 
-    def _filtered(self, select: Callable[[Iterable[Events]], Iterator[Events]], **changes: Any) -> "Scan":
+    def filtered(self, select: Callable[[Iterable[Events]], Iterator[Events]], **changes: Any) -> "Scan":
+        """The scan with both streams passed through `select`, and with other fields changed.
+
+        :meta private:
+        """
         prompts, delayeds = self.stream, self.delayed_stream
         delayed_stream = (lambda: select(delayeds())) if delayeds else None
         return replace(self, stream=lambda: select(prompts()), delayed_stream=delayed_stream, **changes)

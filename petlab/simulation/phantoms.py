@@ -176,7 +176,7 @@ def phantom(
     added = _lesion_parts(name, lesions, parts)
     images = np.zeros((len(Tissue._fields), *grid.shape), np.float32)
     regions = {part.name: np.zeros(grid.shape, np.float32) for part in parts + added}
-    to_mm = _to_mm(grid, plane, slice_mm)
+    to_mm = voxels_to_mm(grid, plane, slice_mm)
     for number, index, share in fill([part.solid for part in parts], grid.shape, to_mm):
         regions[parts[number].name][index] += share
         for image, value in zip(images, parts[number].tissue, strict=True):
@@ -194,7 +194,8 @@ def phantom(
     return Phantom(name, activity, mu, mr, regions, options)
 
 
-def _to_mm(grid: Grid, plane: str, slice_mm: float) -> np.ndarray:
+def voxels_to_mm(grid: Grid, plane: str, slice_mm: float) -> np.ndarray:
+    """The matrix from homogeneous voxel indices to the phantom's x, y, z."""
     if plane not in _PLANES or not math.isfinite(slice_mm):
         raise PetlabError(f"A slice is {' or '.join(_PLANES)} at a finite place, not {plane} at {slice_mm}.")
     if grid.ndim == 3:

@@ -2,8 +2,10 @@
 
 import itertools
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +16,10 @@ from petlab.geometry import Events, Grid, Scanner
 from petlab.image import Image
 from petlab.kernels.threads import in_threads
 from petlab.memory import require_memory
+from petlab.motion.gating import require_cover
 from petlab.progress import progress_bar
 from petlab.scan import Scan
+from petlab.simulation.breathing import Breathing
 from petlab.simulation.detector import normalisation
 from petlab.simulation.experiment import DECAYS_AT_ONCE, RANDOM, Experiment, Stretch
 from petlab.simulation.matter import in_bore
@@ -28,6 +32,13 @@ _MOST_SAMPLES = 7200
 _PILOT_COINCIDENCES, _MOST_PILOTS = 20_000, 32
 _BYTES_PER_EVENT = 32  # as it is kept, and once more while it is joined or saved
 _DECAYS_WITHOUT_PILOT = 1e8
+_AMPLITUDE_STEPS, _TICK_S = 10, 0.01
+
+
+class _Position(NamedTuple):
+    experiment: Experiment
+    activity: float  # over that of the reference position: a warp keeps concentrations, and not sums
+    stays_s: np.ndarray  # [stay, start or stop]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +89,7 @@ class Simulation:
 
 
 def monte_carlo(
-    source: Phantom | Image,
+    source: Phantom | Image | Breathing,
     scanner: Scanner,
     duration_s: float,
     *,
@@ -96,9 +107,10 @@ def monte_carlo(
 
     Parameters
     ----------
-    source : Phantom or Image
+    source : Phantom, Image or Breathing
         The activity at time 0, in Bq/mL. The patient lies head first and supine, with the origin at the
-        scanner's centre. A 2D image stands for a slab as long as the scanner.
+        scanner's centre. A 2D image stands for a slab as long as the scanner. One that breathes
+        moves in ten steps of amplitude; the scan's attenuation map shows it in its reference position.
     scanner : Scanner
     duration_s : float
     rng : numpy.random.Generator
@@ -115,7 +127,11 @@ def monte_carlo(
     """
     physics = physics or Physics()
     require_positive(duration_s=duration_s, prompts=1.0 if prompts is None else prompts)
-    activity, mu = activity_and_mu(source, mu)
+    if isinstance(source, Breathing):
+        require_cover(source.trace, 0.0, duration_s)
+        if mu is not None:
+            raise PetlabError("A breathing phantom carries its own attenuation map. Leave out mu.")
+    activity, mu = activity_and_mu(source.phantom if isinstance(source, Breathing) else source, mu)
     setting = (in_bore(activity, scanner), in_bore(mu, scanner), scanner)
     experiment = Experiment(*setting, physics, efficiencies)
     per_s = experiment.positrons_per_s
@@ -126,7 +142,11 @@ def monte_carlo(
 
     sample_s = math.ceil(duration_s / _MOST_SAMPLES)
     edges_s = np.append(np.arange(0, duration_s, sample_s, dtype=float), duration_s)
-    pieces, labels, delayeds, counts = _record(experiment, per_s, edges_s, rng, progress)
+    positions: Iterable[_Position] = [_Position(experiment, 1.0, edges_s[None, [0, -1]])]
+    if isinstance(source, Breathing):
+        positions = _positions(source, experiment, edges_s, efficiencies)
+    counts = np.zeros((len(edges_s) - 1, experiment.detector.efficiency.size), np.int32)
+    pieces, labels, delayeds = _record(positions, per_s, edges_s, counts, rng, progress)
     singles = Singles(counts.reshape(-1, scanner.n_rings, scanner.n_crystals), edges_s, experiment.window_ps)
     factors, calibration = normalisation(scanner, experiment.detector)
     scan = Scan(
@@ -179,36 +199,72 @@ def _plan_rate(
     return per_s
 
 
-def _record(
-    experiment: Experiment, per_s: float, edges_s: np.ndarray, rng: np.random.Generator, progress: bool
-) -> tuple[list[Events], list[np.ndarray], list[Events], np.ndarray]:
-    """Pieces of the prompts, of their labels and of the delayeds; and the singles between the edges."""
+def _positions(
+    source: Breathing, still: Experiment, edges_s: np.ndarray, efficiencies: ArrayLike
+) -> Iterator[_Position]:
+    """The object in each position in turn, since all of them at once would fill the memory."""
+    ticks_s = np.union1d(np.round(np.arange(0, edges_s[-1] - _TICK_S / 2, _TICK_S), 6), edges_s)
+    for is_there, warp in source.positions((ticks_s[1:] + ticks_s[:-1]) / 2, _AMPLITUDE_STEPS):
+        images = (source.phantom.activity, source.phantom.mu)
+        activity, mu = (
+            in_bore(replace(i, array=warp.forward(i.array)).aligned(), still.scanner) for i in images
+        )
+        moved = Experiment(activity, mu, still.scanner, still.physics, efficiencies)
+        stays_s = ticks_s[np.flatnonzero(np.diff(is_there, prepend=False, append=False))].reshape(-1, 2)
+        yield _Position(moved, moved.positrons_per_s / still.positrons_per_s, stays_s)
+
+
+def _plan(position: _Position, per_s: float, edges_s: np.ndarray) -> list[tuple[int, float, float]]:
+    """The sample of singles, the start and the stop of each stretch that is spent in a position."""
     plan = []
-    for sample, (start_s, stop_s) in enumerate(itertools.pairwise(edges_s.tolist())):
-        decays = per_s * experiment.exposure_s(start_s, stop_s - start_s)
-        times = np.linspace(start_s, stop_s, 2 + int(decays / DECAYS_AT_ONCE)).tolist()
-        plan += [(sample, *interval) for interval in itertools.pairwise(times)]
+    for arrival_s, departure_s in position.stays_s.tolist():
+        inner = edges_s[(edges_s > arrival_s) & (edges_s < departure_s)].tolist()
+        for start_s, stop_s in itertools.pairwise([arrival_s, *inner, departure_s]):
+            sample = int(np.searchsorted(edges_s, start_s, "right")) - 1
+            decays = per_s * position.experiment.exposure_s(start_s, stop_s - start_s)
+            times = np.linspace(start_s, stop_s, 2 + int(decays / DECAYS_AT_ONCE)).tolist()
+            plan += [(sample, *interval) for interval in itertools.pairwise(times)]
+    return plan
+
+
+def _record(
+    positions: Iterable[_Position],
+    per_s: float,
+    edges_s: np.ndarray,
+    singles: np.ndarray,
+    rng: np.random.Generator,
+    progress: bool,
+) -> tuple[list[Events], list[np.ndarray], list[Events]]:
+    """Pieces of the prompts, of their labels and of the delayeds. Singles are added to `singles`."""
     entropy = rng.integers(2**63, size=2).tolist()
 
-    def run(number: int) -> Stretch:
-        # A generator for each stretch, so that it does not matter which thread takes it.
-        seed = np.random.SeedSequence(entropy, spawn_key=(number,))
-        return experiment.run(np.random.default_rng(seed), per_s, *plan[number][1:])
+    def run_all(position: _Position, plan: list[tuple[int, float, float]], first: int) -> list[Stretch]:
+        def run(number: int) -> Stretch:
+            # A generator for each stretch, so that it does not matter which thread takes it.
+            draws = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(first + number,)))
+            return position.experiment.run(draws, per_s * position.activity, *plan[number][1:])
 
-    def run_all(numbers: range) -> list[Stretch]:
-        shares = in_threads(lambda start, stop: [run(n) for n in numbers[start:stop]], len(numbers))
+        shares = in_threads(lambda start, stop: [run(n) for n in range(start, stop)], len(plan))
         return [stretch for share in shares for stretch in share]
 
+    done: list[tuple[float, Events, np.ndarray, Events]] = []
+    with progress_bar("Photons", round(1e6 * edges_s[-1]), progress) as bar:
+        for position in positions:
+            plan = _plan(position, per_s, edges_s)
+            for first in range(0, len(plan), _STRETCHES_AT_ONCE):
+                some = plan[first : first + _STRETCHES_AT_ONCE]
+                for (sample, start_s, stop_s), made in zip(
+                    some, run_all(position, some, len(done)), strict=True
+                ):
+                    done.append((start_s, made.prompts, made.labels, made.delayeds))
+                    singles[sample] += made.singles
+                    bar.update(int(1e6 * (stop_s - start_s)))
+    done.sort(key=lambda stretch: stretch[0])
     prompts, labels, delayeds = [], [], []
-    singles = np.zeros((len(edges_s) - 1, experiment.detector.efficiency.size), np.int32)
-    with progress_bar("Photons", len(plan), progress) as bar:
-        for first in range(0, len(plan), _STRETCHES_AT_ONCE):
-            numbers = range(len(plan))[first : first + _STRETCHES_AT_ONCE]
-            stretches = run_all(numbers)
-            prompts.append(Events.concatenate(stretch.prompts for stretch in stretches))
-            delayeds.append(Events.concatenate(stretch.delayeds for stretch in stretches))
-            for number, stretch in zip(numbers, stretches, strict=True):
-                labels.append(stretch.labels)
-                singles[plan[number][0]] += stretch.singles
-            bar.update(len(numbers))
-    return prompts, labels, delayeds, singles
+    while done:  # dropping each stretch as it is joined, so that the events are never held twice
+        _, some_prompts, some_labels, some_delayeds = zip(*done[:_STRETCHES_AT_ONCE], strict=True)
+        del done[:_STRETCHES_AT_ONCE]
+        prompts.append(Events.concatenate(some_prompts))
+        delayeds.append(Events.concatenate(some_delayeds))
+        labels += some_labels
+    return prompts, labels, delayeds

@@ -5,6 +5,7 @@ import numpy as np
 from petlab.simulation.objects import BONE_MU, LUNG_MU, WATER_MU
 from petlab.simulation.shapes import Part, Solid, Tissue, ellipsoid, rod
 
+DEEPEST_MM = 40.0
 _LENGTH_MM = 400
 _BONE = Tissue(1.6, BONE_MU, 0.3)
 _BLOOD = Tissue(1.5, 0.0101, 0.2)
@@ -56,6 +57,32 @@ def thorax() -> list[Part]:
         Part("bone", _BONE, rod((0, 96, 0), (7.2, 10), _LENGTH_MM)),
         Part("spinal_cord", Tissue(1.1, WATER_MU, 0.55), rod((0, 80, 0), 7.2, _LENGTH_MM)),
     ]
+
+
+def thorax_motion(x: np.ndarray, y: np.ndarray, z: np.ndarray, deepest_mm: float) -> np.ndarray:
+    """The coefficients of a `MotionModel` at these points, for the diaphragm's travel in mm.
+
+    The fields pull, so +z carries tissue towards the feet, and +y towards the front.
+    """
+    x, y, z = (np.asarray(axis, np.float32) for axis in (x, y, z))
+    from_axis = (abs(x / 138) ** 2.4 + abs(y / 88) ** 2.4) ** (1 / 2.4)
+    # The organs slide past the ribs and the spine. The lungs' tips and the pelvis stay.
+    inside = _ramp(from_axis, 1.15, 0.8) * _ramp(np.hypot(x, np.minimum(y - 60, 0)), 15, 50)
+    down = inside * _ramp(z, 170, 0) * _ramp(z, -260, -120)
+    forwards = _ramp(y, 70, -100) * _ramp(z, 220, 80)
+    coefficients = np.zeros((2, 3, 3, *down.shape), np.float32)
+    coefficients[:, 1, 2] = down
+    # The chest leads the diaphragm on the way in and lags on the way out, and the paths meet at both ends.
+    for direction, lead in enumerate((-0.15, 0.15)):
+        coefficients[direction, 1, 1] = (0.2 + lead) * forwards
+        coefficients[direction, 2, 1] = -lead / max(deepest_mm, 1) * forwards
+    return coefficients
+
+
+def _ramp(values: np.ndarray, zero: float, one: float) -> np.ndarray:
+    """A smooth step from 0 at `zero` to 1 at `one`."""
+    along = np.clip((values - zero) / (one - zero), 0, 1)
+    return along**2 * (3 - 2 * along)
 
 
 def _ventricle(wall_mm: float) -> Solid:
