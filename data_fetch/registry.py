@@ -78,5 +78,22 @@ DATA_SETS = {
             "Apache-2.0",
             "The STIR project, University College London and contributors",
         ),
+        _on_github(
+            "respiration",
+            "Measured: one minute of a respiration sensor's signal, not from a PET scan",
+            "scientisst/BioSPPy",
+            "82e894096ba76cce343a9f9d688e9325f1c95d59",
+            "BSD-3-Clause",
+            "BioSPPy, Instituto de Telecomunicações",
+        ),
+        _on_github(
+            "thorax-gated",
+            "Simulated: FDG and attenuation images of a thorax in two positions, with the motion fields",
+            "UCL/STIR-exercises",
+            "7423534514a911e9fc0bc41e35ff46411f7edb64",
+            "Apache-2.0; keep its NOTICE.txt",
+            "STIR exercises, University College London and University of Leeds; the phantom is from Tsoumpas et "
+            "al. (2013)",
+        ),
     )
 }
