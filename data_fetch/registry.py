@@ -71,6 +71,28 @@ DATA_SETS = {
             "doi:10.1007/s10278-013-9622-7",
         ),
         _on_github(
+            "nema-iq-dicom",
+            "Measured: two reconstructions of a NEMA image-quality phantom, as DICOM",
+            "gschramm/pynemaiqpet",
+            "8c68b16756ce08b1a70e4d90c486eb51f3cb12aa",
+            "MIT",
+            "Georg Schramm",
+        ),
+        _on_github(
+            "brain-mni152",
+            "An average of measured MR scans: the ICBM 152 template's T1 image, and its grey and white matter",
+            "nilearn/nilearn",
+            "59fffa24b81712132c78549c242f68d0f3db8a67",
+            "Copyright (C) 1993–2004 Louis Collins, McConnell Brain Imaging Centre, Montreal Neurological Institute, "
+            "McGill University. Permission to use, copy, modify, and distribute this software and its documentation "
+            "for any purpose and without fee is hereby granted, provided that the above copyright notice appear in "
+            "all copies. The authors and McGill University make no representations about the suitability of this "
+            'software for any purpose. It is provided "as is" without express or implied warranty. The authors are '
+            "not responsible for any data loss, equipment damage, property loss, or injury to subjects or patients "
+            "resulting from the use or misuse of this software package",
+            "Fonov et al. (2009, 2011), Montreal Neurological Institute; converted by the nilearn project",
+        ),
+        _on_github(
             "stir-demo-sinogram",
             "Simulated: a noise-free Interfile sinogram of an elliptic cylinder and small hot sources",
             "UCL/STIR",

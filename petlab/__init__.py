@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
-from petlab import analysis, corrections, io, motion, priors, simulation
-from petlab.algorithms import bsrem, fbp, hkem, kem, mlem, osem, osl
+from petlab import analysis, corrections, io, joint, motion, priors, simulation
+from petlab.algorithms import bsrem, fbp, hkem, kem, mcir, mlem, osem, osl, rta
 from petlab.calibration import calibrate, estimate_normalisation
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.geometry import (
@@ -19,6 +19,11 @@ from petlab.image import Image
 from petlab.io.discovery import open_scan
 from petlab.io.images import read_image
 from petlab.io.saving import save
+from petlab.joint.gated import gated_mlacf
+from petlab.joint.mlaa import mlaa
+from petlab.joint.mlacf import mlacf
+from petlab.joint.mlrr import mlrr
+from petlab.joint.mltr import mltr
 from petlab.operators import (
     EventProjector,
     GaussianBlur,
@@ -71,10 +76,17 @@ __all__ = [
     "estimate_normalisation",
     "explore",
     "fbp",
+    "gated_mlacf",
     "hkem",
     "io",
+    "joint",
     "kem",
+    "mcir",
+    "mlaa",
+    "mlacf",
     "mlem",
+    "mlrr",
+    "mltr",
     "motion",
     "open_scan",
     "osem",
@@ -82,6 +94,7 @@ __all__ = [
     "priors",
     "read_image",
     "reconstruct",
+    "rta",
     "save",
     "show",
     "simulation",

@@ -28,8 +28,9 @@ class Image:
         For a reconstruction, its settings and the corrections that were and were not applied.
     details : dict
         Further facts from the file, such as DICOM's frame of reference.
-    companions : dict of Images
-        What a reconstruction found besides, such as "attenuation". They are saved beside the image.
+    companions : dict
+        What a reconstruction found besides, to be saved beside the image: "attenuation" as an `Image`, and
+        "field" as a `Warp`.
     """
 
     array: np.ndarray
@@ -37,7 +38,7 @@ class Image:
     units: str = "a.u."
     record: dict[str, Any] | None = None
     details: dict[str, Any] = field(default_factory=dict)
-    companions: dict[str, "Image"] = field(default_factory=dict)
+    companions: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "array", np.asarray(self.array))

@@ -85,6 +85,10 @@ class PairPrior(Prior):
         _, gradient, curvature = self._terms(image)
         return gradient, curvature
 
+    def curvature_at(self, level: float) -> float:
+        """The largest curvature in a flat image of this value, which gives β a scale."""
+        return float(self._terms(np.full(self._around.shape, level))[2].max())
+
     def _terms(self, image: ArrayLike) -> list[np.ndarray]:
         around = self._around
         padded = around.pad(as_floats("image", image, around.shape))

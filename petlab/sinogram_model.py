@@ -71,7 +71,9 @@ class SinogramCorrections:
         """Facts for the record."""
         return {"patient_position": self.patient.position, "counts": {"prompts": self.prompts}}
 
-    def problem(self, grid: Grid, tof: bool, keep_negative: bool = False) -> tuple[Model, np.ndarray]:
+    def problem(
+        self, grid: Grid, tof: bool, keep_negative: bool = False, attenuation: bool = True
+    ) -> tuple[Model, np.ndarray]:
         """The model and its counts."""
         sinogram, geometry = self._sinogram, self._sinogram.geometry
         counts = sinogram.array
@@ -82,7 +84,7 @@ class SinogramCorrections:
                 np.broadcast_to(a, geometry.shape).sum(axis=0) for a in (counts, background)
             )
             factors = factors.mean(axis=0) if factors.ndim == len(geometry.shape) else factors
-        if self.mu is not None:
+        if attenuation and self.mu is not None:
             factors = factors * sinogram_survival(self.mu, geometry)
         support: np.ndarray | bool = True
         if isinstance(geometry, SinogramLayout):

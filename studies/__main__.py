@@ -3,6 +3,7 @@
 import sys
 import time
 
+from petlab.progress import showing_progress
 from studies.claims import MissingDataError, all_claims, record
 
 
@@ -18,7 +19,8 @@ def main(arguments: list[str]) -> None:
             print(f"{study} {claim.label}: ", end="", flush=True)
             started = time.perf_counter()
             try:
-                finding = claim.measure()
+                with showing_progress(sys.stderr.isatty()):
+                    finding = claim.measure()
             except MissingDataError as error:
                 print(f"skipped. {error}")
                 continue

@@ -14,6 +14,7 @@ LAYERS = [
     "priors analysis",
     "algorithms defaults notebook",
     "corrections",
+    "joint",
     "scan sinogram",
     "io motion simulation",
     "gantry_maps",

@@ -19,7 +19,8 @@ from petlab.errors import PetlabError
 from petlab.priors import MedianRoot, PairPrior, Prior
 
 FORMS = ("additive", "multiplicative")
-_LEAST_SHARE = 0.05  # of the sensitivity, in OSL's denominator; of a voxel's value, after a step of BSREM
+_LEAST_DENOMINATOR = {"additive": 0.25, "multiplicative": 0.05}  # of the sensitivity
+_LEAST_SHARE = 0.05  # of a voxel's value, after a step of BSREM
 
 
 def osl(
@@ -37,7 +38,7 @@ def osl(
     """Yield one-step-late MAP estimates (Green, 1990): OSEM with the prior's gradient in the denominator.
 
     The gradient is that of the previous image, so a large β oscillates; `bsrem` does not. The denominator
-    is kept above a twentieth of the sensitivity s. The other parameters are those of `osem`.
+    is kept above a share of the sensitivity s. The other parameters are those of `osem`.
 
     Parameters
     ----------
@@ -59,7 +60,7 @@ def osl(
             part = parts[step.subset]
             s = part.sensitivity
             penalty = beta * prior.gradient(image) * (1 / subsets if form == "additive" else s)
-            denominator = np.maximum(s + penalty, _LEAST_SHARE * s) * (s > 0)
+            denominator = np.maximum(s + penalty, _LEAST_DENOMINATOR[form] * s) * (s > 0)
             image = multiplied(image, part.backprojected_ratio(image), denominator)
             if each_subset or step.ends_pass:
                 yield image.copy()
@@ -113,7 +114,7 @@ def bsrem(
     return iterates(first_image(parts, initial))
 
 
-def require_strength(beta: float) -> None:
+def require_strength(beta: float, name: str = "beta") -> None:
     """Refuse a β that is negative or not finite."""
     if not 0 <= beta < np.inf:
-        raise PetlabError(f"beta must be 0 or more, not {beta}.")
+        raise PetlabError(f"{name} must be 0 or more, not {beta}.")

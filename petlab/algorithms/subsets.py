@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,9 +46,14 @@ class Step(NamedTuple):
     ends_pass: bool
 
 
+def is_list_of_models(model: Models) -> TypeGuard[Sequence[Model]]:
+    """A list may also be a matrix."""
+    return isinstance(model, list | tuple) and bool(model) and isinstance(model[0], Model)
+
+
 def measurements(model: Models, counts: Counts) -> list[tuple[Model, np.ndarray]]:
     """One model and its counts, or lists of both, as checked pairs."""
-    if not (isinstance(model, list | tuple) and model and isinstance(model[0], Model)):
+    if not is_list_of_models(model):
         model = model if isinstance(model, Model) else Model(model)
         return [(model, checked_counts(model, counts))]  # type: ignore[arg-type]
     listed: Any = [None] * len(model) if counts is None else counts

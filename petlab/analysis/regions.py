@@ -22,7 +22,7 @@ def sphere(grid: Grid, centre_mm: ArrayLike, diameter_mm: float) -> np.ndarray:
 def cylinder(grid: Grid, centre_mm: ArrayLike, diameter_mm: float, length_mm: float) -> np.ndarray:
     """A cylinder along z. In 2D it is a disc."""
     x, y, *z = _offsets(grid, centre_mm)
-    inside = (np.hypot(x, y) <= diameter_mm / 2) & (abs(z[0] if z else 0) <= length_mm / 2)
+    inside = (np.hypot(x, y) <= diameter_mm / 2) & (np.abs(z[0] if z else 0.0) <= length_mm / 2)
     return _not_empty(inside, grid, centre_mm, diameter_mm)
 
 

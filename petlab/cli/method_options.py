@@ -5,6 +5,7 @@ from typing import Any
 
 from petlab.algorithms.filtered_backprojection import WINDOWS
 from petlab.algorithms.penalised import FORMS
+from petlab.motion.gating import KINDS, SIZES
 from petlab.reconstruction import METHODS, settings_of
 from petlab.reconstruction.guided import PRIORS
 
@@ -30,7 +31,26 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
     add("--prior", "default: median-root for osl, relative-difference for bsrem", choices=PRIORS)
     add("--beta", "the prior's strength, usually below 1", metavar="B", type=float)
     add("--gamma", "how far the relative difference prior spares edges (default: 2)", metavar="G", type=float)
+    add(
+        "--tissue-per-mm",
+        "soft tissue's mu, which fixes the scale (default: 0.0096)",
+        metavar="MU",
+        type=float,
+    )
+    add("--total-mbq", "fix the scale by the known total instead, an oracle", metavar="A", type=float)
+    add("--rigid", "only shift and turn the map", action="store_true", default=None)
+    add("--joint-iterations", "passes in each round of the search for attenuation", metavar="N", type=int)
+    add("--joint-mm", "the sampling of that search (default: 8)", metavar="MM", type=float)
     add("--form", "how the prior enters (default: multiplicative for median-root)", choices=FORMS)
+    add("--trace", "time_s,amplitude of breathing (default: found in the events)", metavar="CSV")
+    add("--trace-rate-hz", "the sampling rate of a trace with one column", metavar="HZ", type=float)
+    add("--gates", "default: 6", metavar="N", type=int)
+    add("--gate-by", "default: amplitude", choices=KINDS)
+    add("--gate-equal", "what the gates have alike (default: counts)", choices=SIZES)
+    add("--reference-gate", "the image's position, from 0 (default: lowest amplitude)", metavar="N", type=int)
+    add("--attenuation-gate", "which gate the map shows (default: lowest amplitude)", metavar="N|still")
+    add("--fields", "a motion field for each gate (default: found from the PET)", metavar="FILE", nargs="+")
+    add("--gated-images", "gated MR to find the fields from", metavar="IMAGE", nargs="+")
 
 
 def method_settings(options: argparse.Namespace) -> dict[str, Any]:

@@ -44,12 +44,12 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
 
 
 def open_with_corrections(
-    options: argparse.Namespace,
+    options: argparse.Namespace, path: str | None = None
 ) -> tuple[petlab.Scan | petlab.Sinogram, dict[str, Any]]:
-    """The scan, and the keywords for `petlab.Corrections` that the user has set."""
+    """The scan, or that at `path`, and the keywords for `petlab.Corrections` that the user has set."""
     given_pifa = is_pifa(options.attenuation)
     scan = petlab.open_scan(
-        options.scan,
+        path or options.scan,
         norm=False if options.norm == "none" else options.norm,
         pifa=options.attenuation if given_pifa else None if options.attenuation is None else False,
         factors=options.factors,

@@ -10,8 +10,9 @@ import petlab
 from petlab import defaults
 from petlab.cli.method_options import add_method_options, method_settings
 from petlab.cli.options import add_scan_options, numbers, open_with_corrections
-from petlab.io.saving import check_destination
+from petlab.io.saving import check_destination, companion_path
 from petlab.reconstruction import METHODS, settings_of
+from petlab.reconstruction.attenuation import COMPANIONS
 from petlab.reconstruction.guided import PET_GUIDES
 from petlab.summary import as_text
 
@@ -56,6 +57,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", metavar="N", type=int, default=0, help="for --fraction (default: 0)")
     add_method_options(parser)
     add_scan_options(parser)
+    add("beds", metavar="BED", nargs="*", help="further bed positions, for one volume")
+    add(
+        "--bed-positions-mm",
+        metavar="Z,Z,...",
+        type=numbers,
+        help="each bed's middle, if the files do not say",
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -63,13 +71,19 @@ def run(options: argparse.Namespace) -> None:
     check_destination(
         options.output,
         is_4d=options.frames is not None,
-        inputs=[options.scan, options.attenuation, *options.hardware, *(options.guide or ())],
+        companions=COMPANIONS.get(options.algorithm, ()),
+        inputs=[options.scan, *options.beds, options.attenuation, *options.hardware, *(options.guide or ())]
+        + (options.fields or options.gated_images or []),
     )
     scan, corrections = open_with_corrections(options)
     if options.calibration is not None:
         corrections["calibration"] = options.calibration
-    parts = [scan]
+    parts: list[Any] = [
+        [scan, *(open_with_corrections(options, bed)[0] for bed in options.beds)] if options.beds else scan
+    ]
     if options.frames is not None or options.fraction is not None:
+        if options.beds:
+            raise petlab.PetlabError("--frames and --fraction are for one bed position.")
         if not isinstance(scan, petlab.Scan):
             raise petlab.PetlabError(f"{options.scan} is a sinogram. --frames and --fraction need events.")
         if options.fraction is not None:
@@ -104,6 +118,7 @@ def run(options: argparse.Namespace) -> None:
             iterations=options.iterations,
             subsets=subsets,
             filter_mm=filter_mm,
+            bed_positions_mm=options.bed_positions_mm,
             **shared,
             **settings,
         )
@@ -112,6 +127,8 @@ def run(options: argparse.Namespace) -> None:
             _report(image.record, in_full=len(images) == 1)
     petlab.save(images[0] if options.frames is None else images, options.output)
     if not options.quiet:
+        for name in images[0].companions:
+            print(f"Wrote {companion_path(options.output, name)}.")
         print(
             f"Wrote {options.output}, in {'arbitrary units' if images[0].units == 'a.u.' else images[0].units}."
         )

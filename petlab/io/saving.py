@@ -14,7 +14,7 @@ from petlab.io.files import PathLike
 from petlab.io.interfile.header import Header, is_header
 from petlab.io.interfile.images import write_interfile
 from petlab.io.interfile.sinograms import write_sinogram
-from petlab.io.nifti import write_nifti
+from petlab.io.nifti import write_fields, write_nifti
 from petlab.scan import Scan
 from petlab.sinogram import Sinogram
 
@@ -37,7 +37,8 @@ def save(data: Image | Sequence[Image] | Sinogram | Scan | Events, path: PathLik
     Scan or Events      ``.h5``. Events open again as a scan.
     ==================  ===========================================================================
 
-    The `record` of a reconstruction goes beside the image, as JSON.
+    The `record` of a reconstruction goes beside the image, as JSON, and so do its `companions`, as
+    ``NAME_attenuation.nii.gz`` and ``NAME_field.nii.gz``.
     """
     if isinstance(data, Events):
         last_s = 0.0 if data.time_s is None or not len(data) else float(data.time_s.max())
@@ -71,6 +72,9 @@ def save(data: Image | Sequence[Image] | Sinogram | Scan | Events, path: PathLik
             from petlab.io.dicom.writer import write_series
 
             write_series(frames[0], scratch)
+        for name in frames[0].companions:
+            found, beside = [frame.companions[name] for frame in frames], companion_path(scratch, name)
+            write_nifti(found, beside) if isinstance(found[0], Image) else write_fields(found, beside)
         if first := frames[0].record:
             record = first if isinstance(data, Image) else {"frames": [frame.record for frame in frames]}
             text = json.dumps(
@@ -83,14 +87,26 @@ def save(data: Image | Sequence[Image] | Sinogram | Scan | Events, path: PathLik
             )
 
 
-def check_destination(path: PathLike, is_4d: bool = False, inputs: Sequence[PathLike | None] = ()) -> str:
+def check_destination(
+    path: PathLike,
+    is_4d: bool = False,
+    inputs: Sequence[PathLike | None] = (),
+    companions: Sequence[str] = (),
+) -> str:
     """Refuse, before any work, a place where an image cannot go. Returns the name's ending."""
     ending = _ending(path, _NIFTI if is_4d else _IMAGE_ENDINGS)
-    _refuse_inputs(path, inputs)
+    for written in (path, *(companion_path(path, name) for name in companions)):
+        _refuse_inputs(written, inputs)
     if Path(path).is_dir() and (ending != ".dcm" or any(Path(path).iterdir())):
         raise PetlabError(f"{path} is a folder that is already there. Choose another name, or remove it.")
     require_writable(path)
     return ending
+
+
+def companion_path(path: PathLike, name: str) -> Path:
+    """Where an image's companion goes."""
+    path = Path(path)
+    return path.with_name(f"{path.name[: -len(_ending(path, _IMAGE_ENDINGS))]}_{name}.nii.gz")
 
 
 def _ending(path: PathLike, endings: Sequence[str]) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +35,7 @@ class SheetSpace:
                 f"Data from {len(ring_z_mm)} rings or planes need a 3D grid, such as scanner.grid()."
             )
         self.grid = grid
+        self._reached: Any = Ellipsis
         border_mm = grid.affine[:-1, -1] - grid.voxel_mm
         ends = (line_ends_mm - border_mm[:2]) / grid.voxel_mm[:2]
         length_mm = np.linalg.norm(line_ends_mm[..., 1, :] - line_ends_mm[..., 0, :], axis=-1)
@@ -41,8 +43,12 @@ class SheetSpace:
         if grid.ndim == 2:
             self.plane_mm, self.ring_planes, depth, top = 1.0, np.zeros(1), 1, 0
         else:
-            self.plane_mm, top = grid.voxel_mm[2], grid.shape[2] + 1
-            self.ring_planes = (ring_z_mm - border_mm[2]) / self.plane_mm
+            self.plane_mm = grid.voxel_mm[2]
+            planes = (ring_z_mm - border_mm[2]) / self.plane_mm
+            # Only the planes between the end rings are copied, so that one bed of a long volume costs no more.
+            first = int(np.clip(planes.min() - 1, 0, grid.shape[2] - 1))
+            stop = int(np.clip(math.ceil(planes.max()), first + 1, grid.shape[2]))
+            self._reached, self.ring_planes, top = np.s_[:, :, first:stop], planes - first, stop - first + 1
             depth = LANES * math.ceil((top + 2) / LANES)
         # No line may climb more than a plane between nodes, and the TOF profile must be well sampled.
         intervals = max(float(np.ptp(self.ring_planes)), _LEAST_INTERVALS if len(ring_z_mm) > 1 else 0)
@@ -56,7 +62,7 @@ class SheetSpace:
     ) -> None:
         """Run ``work(bordered image, start, stop)`` in threads."""
         bordered = self._zeros()
-        self._inside(bordered)[...] = as_floats("image", image, self.grid.shape, np.float32)
+        self._inside(bordered)[...] = as_floats("image", image, self.grid.shape, np.float32)[self._reached]
         in_threads(lambda start, stop: work(bordered, start, stop), cost)
 
     def backproject(self, work: Callable[[np.ndarray, int, int], None], cost: int | np.ndarray) -> np.ndarray:
@@ -68,9 +74,10 @@ class SheetSpace:
             return bordered
 
         first, *others = map(self._inside, in_threads(on_own_image, cost, 4 * math.prod(self.volume[:3])))
-        total = first + others.pop() if others else first.copy()
+        total = np.zeros(self.grid.shape, np.float32)
+        reached = np.add(first, others.pop() if others else 0, out=total[self._reached])
         for other in others:
-            total += other
+            reached += other
         return total
 
     def _zeros(self) -> np.ndarray:

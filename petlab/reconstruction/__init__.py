@@ -5,7 +5,7 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,12 +23,15 @@ from petlab.io.ge.pifa import is_pifa
 from petlab.memory import require_memory
 from petlab.operators import GaussianBlur
 from petlab.progress import showing_progress
-from petlab.reconstruction import guided, plain
+from petlab.reconstruction import attenuation, gated, guided, plain
+from petlab.reconstruction.beds import placed
 from petlab.reconstruction.job import Job, Result
 from petlab.scan import Scan
 from petlab.scan_model import Corrections
 from petlab.sinogram import Sinogram
 from petlab.sinogram_model import lines_of
+
+Source = Scan | Sinogram | str | os.PathLike[str]
 
 # Each takes a Job. Its keyword-only parameters are its own settings, in Python and on the command line.
 METHODS: dict[str, Callable[..., Result]] = {
@@ -38,12 +41,18 @@ METHODS: dict[str, Callable[..., Result]] = {
     "bsrem": guided.bsrem,
     "kem": guided.kem,
     "hkem": guided.hkem,
+    "mlaa": attenuation.mlaa,
+    "mlacf": attenuation.mlacf,
+    "mlrr": attenuation.mlrr,
+    "rta": gated.rta,
+    "mcir": gated.mcir,
 }
+_ONE_BED = ("fbp", "rta", "mcir")
 _SMOOTH = ("osl", "bsrem", "kem", "hkem")  # these hold noise down themselves, so are never filtered unasked
 
 
 def reconstruct(
-    scan: Scan | Sinogram | str | os.PathLike[str],
+    scan: Source | Sequence[Source],
     algorithm: str = "osem",
     *,
     iterations: int | None = None,
@@ -52,6 +61,7 @@ def reconstruct(
     tof: bool = True,
     filter_mm: ArrayLike | None = None,
     psf_mm: ArrayLike | None = None,
+    bed_positions_mm: Sequence[float] | None = None,
     progress: bool = True,
     **options: Any,
 ) -> Image:
@@ -60,6 +70,7 @@ def reconstruct(
     Parameters
     ----------
     scan : Scan, Sinogram, or a path for `open_scan`
+        A list of them are bed positions, and are reconstructed together into one volume.
     algorithm : str
         One of those in :doc:`methods`. MLEM is "osem" with one subset.
     iterations, subsets : int, optional
@@ -74,6 +85,8 @@ def reconstruct(
         too sparse for an image to be read without one. 0 never filters.
     psf_mm : one or two floats, optional
         Models the resolution as a Gaussian of this FWHM in mm: transaxial, then axial.
+    bed_positions_mm : sequence of floats, optional
+        For each bed, the patient's z at the middle of the detector, in place of what its files say.
     progress : bool
         Show progress bars for long work.
     **options
@@ -87,28 +100,45 @@ def reconstruct(
     """
     started = time.perf_counter()
     own, corrections = _sorted_options(algorithm, options)
-    data = scan if isinstance(scan, Scan | Sinogram) else _open(scan, corrections.get("attenuation", True))
-    grid = lines_of(data).grid(voxel_mm)
-    job = Job(data, corrections, grid, tof, _psf_widths(psf_mm, grid), iterations, subsets)
+    sources = list(scan) if isinstance(scan, Sequence) and not isinstance(scan, str) else [scan]
+    if not sources or (len(sources) > 1 and algorithm in _ONE_BED):
+        raise PetlabError(f"{algorithm} cannot reconstruct {len(sources)} bed positions. Give one.")
+    opened = [_open(source, corrections.get("attenuation", True)) for source in sources]
+    beds, grids = placed(opened, bed_positions_mm, lines_of(opened[0]).grid(voxel_mm))
+    data, psf = beds[0], _psf_widths(psf_mm, grids[0])
+    job, *others = (
+        Job(bed, corrections, grid, tof, psf, iterations, subsets)
+        for bed, grid in zip(beds, grids, strict=True)
+    )
+    job.other_beds = others
     _check_settings(job, filter_mm)
 
     with warnings.catch_warnings(record=True) as caught, showing_progress(progress):
         warnings.simplefilter("always", PetlabWarning)
         result = METHODS[algorithm](job, **own)
         source = job.source
-        if not source.prompts:
+        if not (prompts := sum(bed.source.prompts for bed in job.beds)):
             warnings.warn("There are no counts, so the image is zero.", PetlabWarning, stacklevel=2)
         image = Image(result.array, job.grid, source.units)
         if filter_mm is None:
-            filter_mm = defaults.filter_mm(image, source.prompts) if algorithm not in _SMOOTH else 0.0
+            filter_mm = defaults.filter_mm(image, prompts) if algorithm not in _SMOOTH else 0.0
         image = image.smooth(filter_mm)
         if not np.isfinite(image.array).all():
             raise PetlabError(
                 "The image overflowed. Check the scale of the normalisation, attenuation and calibration."
             )
-        if source.mu is not None and "attenuation" in source.applied:
+        if source.mu is not None and "attenuation" in source.applied and not others:
             warn_of_activity_outside(image, source.mu)
         summary = source.summary()
+        if others:
+            summary["beds"] = [
+                {
+                    "inputs": bed.data.files,
+                    "centre_mm": list(bed.source.patient.centre_mm),
+                    **bed.source.summary(),
+                }
+                for bed in job.beds
+            ]
         settings = {"algorithm": algorithm, "tof": job.uses_tof, **result.settings}
     warned = list({str(warning.message): warning for warning in caught}.values())
     for warning in warned:
@@ -129,7 +159,10 @@ def reconstruct(
         "not_applied": source.not_applied,
         **summary,
         "units": source.units,
-        "warnings": [*data.warnings, *(str(w.message) for w in warned if w.category is PetlabWarning)],
+        "warnings": [
+            *(text for bed in beds for text in bed.warnings),
+            *(str(w.message) for w in warned if w.category is PetlabWarning),
+        ],
         "seconds": round(time.perf_counter() - started, 2),
     }
     details = {key: value for key, value in data.details.items() if key == "frame_of_reference_uid"}
@@ -162,7 +195,9 @@ def _psf_widths(psf_mm: ArrayLike | None, grid: Grid) -> tuple[float, ...] | Non
     return tuple(widths[[0, 0, -1]][: grid.ndim].tolist()) if widths.any() else None
 
 
-def _open(path: str | os.PathLike[str], attenuation: Any) -> Scan | Sinogram:
+def _open(path: Source, attenuation: Any) -> Scan | Sinogram:
+    if isinstance(path, Scan | Sinogram):
+        return path
     return open_scan(
         path, pifa=None if attenuation is True else attenuation if is_pifa(attenuation) else False
     )

@@ -65,13 +65,14 @@ def osl(
     job: Job,
     *,
     prior: str = "median-root",
-    beta: float = 0.3,
+    beta: float | None = None,
     form: str | None = None,
     gamma: float | None = None,
     guide: Guides = None,
     neighbours: int | None = None,
 ) -> Result:
     """One-step-late MAP."""
+    beta = beta if beta is not None else 0.3 if prior == "median-root" else 0.05
     form = form or FORMS[prior == "median-root"]
     if form not in FORMS:
         raise PetlabError(f"The form is {' or '.join(FORMS)}, not '{form}'.")
@@ -160,7 +161,7 @@ def _penalty(
             beta *= float(np.average(total_sensitivity(split(*job.problem, subsets)), weights=start))
         if isinstance(prior, priors.PairPrior):
             typical = float(np.average(start, weights=start))
-            beta /= typical * float(prior.derivatives(np.full(start.shape, typical))[1].max())
+            beta /= typical * prior.curvature_at(typical)
     return {"prior": prior, "beta": beta, "initial": start}, settings | {"absolute_beta": beta}
 
 

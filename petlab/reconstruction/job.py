@@ -1,5 +1,6 @@
 """What every method is given, and what it gives back."""
 
+import os
 import warnings
 from collections import deque
 from collections.abc import Iterator
@@ -11,9 +12,10 @@ import numpy as np
 
 from petlab import defaults
 from petlab.errors import PetlabWarning
+from petlab.gantry_maps import name_of
 from petlab.geometry import Grid, ParallelBeam, Scanner
 from petlab.image import Image
-from petlab.operators import GaussianBlur, Model
+from petlab.operators import GaussianBlur, Model, Warp
 from petlab.scan import Scan
 from petlab.scan_model import Corrections
 from petlab.sinogram import Sinogram
@@ -33,27 +35,53 @@ class Job:
     psf_mm: tuple[float, ...] | None
     iterations: int | None
     subsets: int | None
+    other_beds: list["Job"] = field(default_factory=list)  # each with the same voxels, in its own gantry
 
     @cached_property
     def source(self) -> Corrections | SinogramCorrections:
-        """The corrections. A method that finds its own attenuation may replace them."""
-        kind: Any = Corrections if isinstance(self.data, Scan) else SinogramCorrections
-        return kind(self.data, **self.corrections)
+        """The corrections."""
+        return self._corrected(self.corrections)
 
     @property
     def lines(self) -> Scanner | ParallelBeam:
         """What knows the views and the field of view."""
         return lines_of(self.data)
 
+    @property
+    def beds(self) -> list["Job"]:
+        """This bed position and any others."""
+        return [self, *self.other_beds]
+
     @cached_property
-    def problem(self) -> tuple[Model, np.ndarray | None]:
-        """The model, with the resolution, and its counts."""
-        source, counts = self.source, None
-        if isinstance(source, Corrections):
-            model = source.model(self.grid, tof=self.tof)
-        else:
-            model, counts = source.problem(self.grid, self.tof)
-        return self.with_resolution(model), counts
+    def problem(self) -> tuple[list[Model], list[np.ndarray | None]]:
+        """Each bed's model, with the resolution, and its counts."""
+        pairs = [
+            (bed.source.model(bed.grid, tof=self.tof), None)
+            if isinstance(bed.source, Corrections)
+            else bed.source.problem(bed.grid, self.tof)
+            for bed in self.beds
+        ]
+        return [self.with_resolution(model) for model, _ in pairs], [counts for _, counts in pairs]
+
+    def use_attenuation(self, attenuation: Image | bool, how: str | None = None) -> None:
+        """Correct every bed with this map of the body, in patient coordinates, in place of the one asked for."""
+        asked = {name: self.corrections.get(name) for name in ("attenuation", "attenuation_units")}
+        for bed in self.beds:
+            old = vars(bed).get("source")
+            new = bed._corrected(self.corrections | {"attenuation": attenuation, "attenuation_units": "1/mm"})
+            if isinstance(old, Corrections) and isinstance(new, Corrections):
+                new.events = old.events
+            if how:
+                new.applied["attenuation"] = how
+                new.settings |= {
+                    name: name_of(value) if isinstance(value, Image | os.PathLike) else value
+                    for name, value in asked.items()
+                }
+            bed.source = new
+
+    def _corrected(self, keywords: dict[str, Any]) -> Corrections | SinogramCorrections:
+        kind: Any = Corrections if isinstance(self.data, Scan) else SinogramCorrections
+        return kind(self.data, **keywords)
 
     def with_resolution(self, model: Model) -> Model:
         """A model that also blurs, if a PSF was asked for."""
@@ -61,7 +89,7 @@ class Job:
 
     def schedule(self, least_iterations: int = 1) -> dict[str, int]:
         """The iterations and subsets that were asked for, or the usual ones."""
-        prompts = self.source.prompts
+        prompts = min(bed.source.prompts for bed in self.beds)
         subsets = self.subsets or defaults.subsets(self.lines.n_views, prompts)
         if 0 < prompts / subsets < defaults.PROMPTS_PER_SUBSET / 5 and subsets > 1:
             message = (
@@ -97,7 +125,7 @@ class Result:
 
     array: np.ndarray
     settings: dict[str, Any]
-    companions: dict[str, Image] = field(default_factory=dict)
+    companions: dict[str, Image | Warp] = field(default_factory=dict)
 
 
 def last(iterates: Iterator[Iterate]) -> Iterate:

@@ -1,0 +1,23 @@
+"""Attenuation from the emission data (Rezaei, 2016): the parts around `mlaa`, `mlacf` and `mlrr`."""
+
+from petlab.joint.consistency import Gradient, analytic_mu, attenuation_gradient, integrate_gradient
+from petlab.joint.estimate import Estimate
+from petlab.joint.fisher import attenuation_information
+from petlab.joint.mlacf import mu_from_factors
+from petlab.joint.outline import body_outline
+from petlab.joint.scales import ExternalSource, KnownFactors, KnownTotal, SoftTissue
+
+__all__ = [
+    "Estimate",
+    "ExternalSource",
+    "Gradient",
+    "KnownFactors",
+    "KnownTotal",
+    "SoftTissue",
+    "analytic_mu",
+    "attenuation_gradient",
+    "attenuation_information",
+    "body_outline",
+    "integrate_gradient",
+    "mu_from_factors",
+]

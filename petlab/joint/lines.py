@@ -1,0 +1,172 @@
+"""The data of one subset, grouped by line of response: attenuation is the same in all of a line's TOF bins."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from petlab.algorithms.subsets import Counts, Models, divide, measurements, multiplied, split
+from petlab.errors import PetlabError
+from petlab.geometry import Grid, SinogramLayout
+from petlab.operators import EventProjector, Model, SinogramProjector
+from petlab.operators.model import every_line, factors_of_lines, part_of
+
+
+class Blank(NamedTuple):
+    """The trues expected without attenuation: in each bin or event, and on each whole line."""
+
+    bins: np.ndarray
+    lines: np.ndarray
+
+
+class Lines:
+    """A model without attenuation and its counts. The first axis of a dense TOF array is its TOF bin."""
+
+    def __init__(self, model: Model, counts: np.ndarray) -> None:
+        self.model, self.counts, projector = model, counts, model.projector
+        self.source: np.ndarray | None = None  # the blank of an external source
+        self._window: SinogramProjector | None = None
+        self._has_tof_axis = getattr(projector, "tof", True) is not None
+        shape = projector.data_shape
+        if isinstance(projector, EventProjector):
+            self._window = SinogramProjector(every_line(projector), projector.grid, views=projector.views)
+            shape = self._window.data_shape
+        self.shape = shape[self._has_tof_axis :]
+
+    def blank(self, activity: np.ndarray) -> Blank:
+        """The blank scan that an activity makes, with any external source."""
+        bins = self.model.trues(activity)
+        if self._window is None:
+            bins = bins if self.source is None else bins + self.source
+            return Blank(bins, self.line_sums(bins))
+        lines = self._window.forward(self.model.to_projector(activity)) * factors_of_lines(
+            self.model, self._window
+        )
+        return Blank(bins, lines.reshape(self.shape))
+
+    def at_bins(self, values: np.ndarray) -> np.ndarray:
+        """A value for each line, as it multiplies the data."""
+        return values if self._window is None else values.ravel()[self._line_of_event]
+
+    def line_sums(self, values: np.ndarray) -> np.ndarray:
+        """Values at the data, summed on each line."""
+        if self._window is None:
+            return values.sum(axis=0) if self._has_tof_axis else values
+        sums = np.bincount(self._line_of_event, values, np.prod(self.shape))
+        return sums.astype(np.float32).reshape(self.shape)
+
+    def ratio(self, trues: np.ndarray) -> np.ndarray:
+        """y / ȳ."""
+        return divide(self.counts, trues + self.model.background.astype(trues.dtype, copy=False), otherwise=0)
+
+    def em_terms(self, blank: Blank, survival: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Aᵀ(y / ȳ) and Aᵀ1 of an EM step, where A includes the survival on each line."""
+        model, at_bins = self.model, self.at_bins(survival)
+        top = model.backproject(self.ratio(blank.bins * at_bins) * at_bins)
+        if self._window is None:
+            return top, model.backproject(
+                np.broadcast_to(survival, model.projector.data_shape)
+            ) * model.support
+        factors = factors_of_lines(model, self._window) * survival
+        return top, model.from_projector(self._window.adjoint(factors)) * model.support
+
+    def derivatives(self, blank: Blank, survival: np.ndarray, exact: bool) -> tuple[np.ndarray, np.ndarray]:
+        """∂L/∂μ, and the curvature of MLTR's separable surrogate. Unless `exact`, TOF bins are summed first."""
+        on_line = blank.lines * survival
+        if self._window is not None:
+            if not exact:
+                raise PetlabError(
+                    "The background of events is known only in their TOF bins, so keep exact=True."
+                )
+            trues = blank.bins * self.at_bins(survival)
+            # ψ bounds ψ²/ȳ, whose sum would need the background of bins without events.
+            slope, bend = on_line - self.line_sums(trues * self.ratio(trues)), on_line
+        else:
+            trues, counts = blank.bins * survival, self.counts
+            expected = trues + self.model.background.astype(trues.dtype, copy=False)
+            total: Callable[[np.ndarray], np.ndarray] = self.line_sums
+            if not exact:
+                trues, counts, expected, total = on_line, total(counts), total(expected), np.asarray
+            share = divide(trues, expected, otherwise=0)
+            slope, bend = on_line - total(share * counts), total(share * trues)
+        paths = self._paths
+        return paths.adjoint(slope / self._pairs), paths.adjoint(bend * self._lengths / self._pairs)
+
+    def survival(self, mu: np.ndarray) -> np.ndarray:
+        """exp(-∫μ dl) on each line."""
+        return np.exp(-self.integrals(mu))
+
+    def integrals(self, mu: np.ndarray) -> np.ndarray:
+        """∫μ dl on each line."""
+        return self._paths.forward(mu) / self._pairs
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of μ, which is the projector's."""
+        return self._paths.grid
+
+    def without_tof(self, blank: np.ndarray, counts: np.ndarray) -> "Lines":
+        """The same lines as a transmission scan, with a blank and counts on each."""
+        return Lines(Model(self._paths, blank, support=self.model.support), counts)
+
+    @cached_property
+    def _paths(self) -> SinogramProjector:
+        projector = self._window or self.model.projector
+        if not isinstance(projector, SinogramProjector):
+            raise PetlabError(f"To estimate μ needs a sinogram or events, not a {type(projector).__name__}.")
+        return SinogramProjector(projector.geometry, projector.grid, tof=False, views=projector.views)
+
+    @cached_property
+    def _pairs(self) -> np.ndarray:
+        """A plane that merges ring pairs sums their integrals, and attenuation wants the mean."""
+        layout = self._paths.geometry
+        merges = isinstance(layout, SinogramLayout) and layout.pairs_per_plane.max() > 1
+        return np.asarray(layout.pairs_per_plane[:, None] if merges else 1, np.float32)  # type: ignore[union-attr]
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        return self.integrals(np.broadcast_to(self.model.support, self.grid.shape))
+
+    @cached_property
+    def _line_of_event(self) -> np.ndarray:
+        projector = self.model.projector
+        assert isinstance(projector, EventProjector)
+        events, layout = projector.events, every_line(projector)
+        row = np.searchsorted(projector.views, events.view) * layout.n_planes
+        return (
+            row + layout.plane_of_rings[events.ring_a, events.ring_b]
+        ) * events.scanner.n_radial + events.radial
+
+
+def lines_by_subset(
+    model: Models, counts: Counts, subsets: int, source: np.ndarray | None = None
+) -> list[list[Lines]]:
+    """For each subset, the lines of every measurement. `source` is the blank of an external source."""
+    (whole, _), *others = measurements(model, counts)
+    is_sinogram = isinstance(whole.projector, SinogramProjector)
+    if subsets != 1 and not (is_sinogram or isinstance(whole.projector, EventProjector)):
+        raise PetlabError("Only a sinogram or events can be split by lines. Use subsets=1.")
+    parts = [[Lines(*term) for term in part.terms] for part in split(model, counts, subsets)]
+    if source is not None:
+        if others or not is_sinogram or source.shape != whole.projector.data_shape:
+            raise PetlabError(
+                f"An external source needs one sinogram, and a blank of its shape, not {source.shape}."
+            )
+        for (lines,), (_, index) in zip(parts, whole.subsets(subsets), strict=True):
+            lines.source = part_of(source, whole, index)
+    return parts
+
+
+def activity_step(
+    activity: np.ndarray, part: Sequence[Lines], blanks: Sequence[Blank], survivals: Sequence[np.ndarray]
+) -> np.ndarray:
+    """One EM step with the attenuation held fixed."""
+    top, bottom = summed([*map(Lines.em_terms, part, blanks, survivals)])
+    return multiplied(activity, top, bottom)
+
+
+def summed(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of the first and of the second arrays."""
+    (first, second), *others = pairs
+    return sum((pair[0] for pair in others), first), sum((pair[1] for pair in others), second)

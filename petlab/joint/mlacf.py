@@ -1,0 +1,172 @@
+"""Maximum-likelihood activity and attenuation correction factors."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from petlab.algorithms.subsets import Counts, Models, first_image, is_list_of_models, split, steps
+from petlab.corrections.mu_maps import WATER_PER_MM
+from petlab.errors import PetlabError
+from petlab.joint.estimate import Estimate
+from petlab.joint.lines import Blank, Lines, activity_step, lines_by_subset
+from petlab.joint.mlaa import require_steps
+from petlab.joint.mltr import Ascent, derivatives, transmitted
+from petlab.joint.outline import outline_from_counts
+from petlab.joint.scales import (
+    ExternalSource,
+    KnownFactors,
+    KnownTotal,
+    Scale,
+    SoftTissue,
+    blank_of,
+    described,
+)
+from petlab.operators.model import non_negative
+from petlab.priors import RelativeDifference
+
+_MU_UPDATES = 150
+_MU_BETA, _MU_AIR_WEIGHT = 0.05, 0.3
+
+
+def mlacf(
+    model: Models,
+    counts: Counts = None,
+    *,
+    scale: Scale = None,
+    body: ArrayLike | None = None,
+    bed: ArrayLike = 0.0,
+    factor_steps: int = 3,
+    subsets: int = 1,
+    iterations: int | None = None,
+    initial: ArrayLike | None = None,
+) -> Iterator[Estimate]:
+    """Yield estimates of the activity and of a free factor on every line (Defrise et al., 2014; Rezaei et al., 2014).
+
+    The factors take up whatever is the same in all of a line's TOF bins, so a normalisation that the model
+    lacks does no harm. A line needs several counts to tell anything: merge the lines of sparse data first.
+    Without TOF the activity never changes. The other parameters are those of `osem`.
+
+    Parameters
+    ----------
+    model : Model or list of them
+        Without attenuation. With an operator of your own, the data's first axis is the TOF bin.
+    scale : SoftTissue, KnownTotal, KnownFactors, ExternalSource or None
+        Soft tissue needs a map of μ, which is fitted to the factors at every pass, and so is slow.
+    body, bed : arrays, optional
+        For that map: see `mlaa`.
+    factor_steps : int
+        Updates of the factors before each of the activity. Without background, one is exact.
+    """
+    parts, loop = (
+        lines_by_subset(model, counts, subsets, blank_of(scale)),
+        steps("MLACF", subsets, iterations),
+    )
+    how, is_list = described(scale), is_list_of_models(model)
+    require_steps(factor_steps)
+    first = first_image(split(model, counts, subsets), initial)
+    factors = [[np.ones(lines.shape, first.dtype) for lines in part] for part in parts]
+    if isinstance(scale, SoftTissue) and body is None:
+        body = outline_from_counts(model, counts, subsets, parts[0][0].grid)
+
+    def iterates(activity: np.ndarray) -> Iterator[Estimate]:
+        for step in loop:
+            part = parts[step.subset]
+            blanks = [lines.blank(activity) for lines in part]
+            for _ in range(factor_steps):
+                factors[step.subset] = list(map(factor_step, part, blanks, factors[step.subset]))
+            activity = activity_step(activity, part, blanks, factors[step.subset])
+            if step.ends_pass:
+                alpha, mu = scaled(activity)
+                whole = [joined(each) / alpha for each in zip(*factors, strict=True)]
+                yield Estimate(activity * alpha, how, mu, whole if is_list else whole[0])
+
+    def scaled(activity: np.ndarray) -> tuple[float, np.ndarray | None]:
+        if scale is None or isinstance(scale, ExternalSource):
+            return 1.0, None
+        if isinstance(scale, KnownTotal):
+            return scale._factor(activity), None
+        if isinstance(scale, KnownFactors):
+            blanks = [part[0].blank(activity).lines for part in parts]
+            return scale._factor(
+                blanks, [f[0] for f in factors], [np.s_[n::subsets] for n in range(subsets)]
+            ), None
+        return _fit_mu(parts, activity, factors, body, bed, scale)
+
+    return iterates(first)
+
+
+def mu_from_factors(
+    model: Models,
+    estimate: Estimate,
+    *,
+    body: ArrayLike,
+    bed: ArrayLike = 0.0,
+    scale: SoftTissue | None = None,
+    subsets: int = 1,
+) -> np.ndarray:
+    """The map of μ, in 1/mm, that explains the factors of `mlacf`. Their scale must have been fixed, or be given.
+
+    It is `mltr` with the activity's projection as the blank, so lines count by their counts, and a factor of
+    zero needs no logarithm. `body`, `bed` and `subsets` are as in `mlaa`.
+    """
+    if estimate.factors is None:
+        raise PetlabError("This estimate has no factors. Give one from mlacf.")
+    models: Any = model if is_list_of_models(model) else [model]
+    whole = estimate.factors if isinstance(estimate.factors, list) else [estimate.factors]
+    nothing = [np.broadcast_to(np.float32(0), one.projector.data_shape) for one in models]
+    factors = [[each[number::subsets] for each in whole] for number in range(subsets)]
+    return _fit_mu(lines_by_subset(models, nothing, subsets), estimate.activity, factors, body, bed, scale)[1]
+
+
+def factor_step(lines: Lines, blank: Blank, factors: np.ndarray) -> np.ndarray:
+    """One EM step for each line's factor. A line without activity keeps its own."""
+    trues = blank.bins * lines.at_bins(factors)
+    found = lines.line_sums(trues * lines.ratio(trues))
+    found *= found > np.finfo(found.dtype).eps ** 2  # as counts; less would soon be denormal
+    return np.divide(
+        found, blank.lines, out=factors.copy(), where=blank.lines > np.finfo(found.dtype).tiny ** 0.5
+    )
+
+
+def joined(subsets: Sequence[np.ndarray]) -> np.ndarray:
+    """The subsets' views, interleaved again."""
+    whole = np.empty((sum(map(len, subsets)), *subsets[0].shape[1:]), subsets[0].dtype)
+    for number, views in enumerate(subsets):
+        whole[number :: len(subsets)] = views
+    return whole
+
+
+def _fit_mu(
+    parts: list[list[Lines]],
+    activity: np.ndarray,
+    factors: list[list[np.ndarray]],
+    body: ArrayLike | None,
+    bed: ArrayLike,
+    tissue: SoftTissue | None,
+) -> tuple[float, np.ndarray]:
+    """α and μ for which exp(-∫μ dl) is the factors over α. Without `tissue`, α is 1."""
+    grid, scans = parts[0][0].grid, []
+    for part, found in zip(parts, factors, strict=True):
+        blanks = [lines.blank(activity).lines for lines in part]
+        scans.append([lines.without_tof(b, b * a) for lines, b, a in zip(part, blanks, found, strict=True)])
+    hardware = non_negative("bed", bed, grid.shape, broadcast=True)
+    free = (hardware == 0) & parts[0][0].model.support
+    inside = (non_negative("body", np.asarray(body), grid.shape) > 0) & free
+    mu, alpha = np.where(inside, WATER_PER_MM, hardware).astype(np.float32), 1.0
+    ascent = Ascent(RelativeDifference(grid), _MU_BETA, ~inside, _MU_AIR_WEIGHT)
+
+    def best_alpha(some: list[Lines]) -> float:
+        measured = sum(scan.counts.sum(dtype=float) for scan in some)
+        expected = sum((scan.model.factors * scan.survival(mu)).sum(dtype=float) for scan in some)
+        return float(measured / expected) if measured and expected else 1.0
+
+    for update in range(_MU_UPDATES):
+        scan = scans[update % len(scans)]
+        alpha = best_alpha(scan) if tissue else 1.0
+        scaled = [Blank(*(alpha * part for part in transmitted(lines))) for lines in scan]
+        mu = ascent.step(mu, *derivatives(scan, scaled, mu), free)
+        if tissue:
+            mu = np.where(free, mu * tissue._multiplier(mu, inside, grid), mu)
+    return best_alpha([lines for scan in scans for lines in scan]) if tissue else 1.0, mu

@@ -1,0 +1,186 @@
+"""Whole jobs with the methods beyond OSEM, on small scans whose counts are closed forms."""
+
+import json
+from dataclasses import replace
+
+import nibabel
+import numpy as np
+import pytest
+import SimpleITK
+from scans import SCANNER, WATER, ball_chords, cylinder_chords, every_line, scan_of, water_cylinder
+from scipy.special import ndtr
+
+import petlab
+from petlab import Events, Grid, Image, PatientFrame, PetlabWarning, Scanner, SinogramLayout
+from petlab.analysis import cov, cylinder, sphere
+from petlab.cli import main
+from petlab.corrections import PairFactors
+from petlab.corrections.mashing import Mashing
+
+QUICK = {"scatter": False, "progress": False, "voxel_mm": 6.0}
+BALL = np.array([30.0, -20.0, 5.0])
+TIMED = Scanner.cylinder(96, 4, radius_mm=200, fov_mm=260, ring_pitch_mm=16, tof_fwhm_ps=300)
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    """A 4:1 ball in a cylinder, feet first, with a guide on a grid of its own."""
+    lines = every_line()
+    trues = (cylinder_chords(lines, 70) + 3 * ball_chords(lines, BALL, 18)) * np.exp(
+        -WATER * cylinder_chords(lines, 70)
+    )
+    counts = np.random.default_rng(5).poisson(trues * 3e5 / trues.sum())
+    scan = scan_of(lines, counts, attenuation=water_cylinder(70), patient=PatientFrame("FFS"))
+    grid = Grid((70, 70, 40), 2.5, axes=np.diag([1, -1, 1]))
+    return scan, Image(1.0 * cylinder(grid, (0, 0, 0), 140, 200) + sphere(grid, BALL * [-1, 1, -1], 36), grid)
+
+
+def ball_and_noise(image):
+    water = cylinder(image.grid, (30, 20, 0), 50, 40)
+    excess = image.array[sphere(image.grid, BALL * [-1, 1, -1], 50)] / image.array[water].mean() - 1
+    return 1 + excess.sum() * 6**3 / (np.pi * 36**3 / 6), cov(image, water)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "options"),
+    [
+        ("kem", {"guide": True, "psf_mm": (4, 5)}),
+        ("kem", {"guide": "smoothed-pet", "neighbours": 20, "kernel_patch": 3}),
+        ("hkem", {"guide": True}),
+        ("osl", {"beta": 0.1}),
+        ("osl", {"form": "additive", "beta": 0.1}),
+        ("osl", {"prior": "quadratic", "beta": 0.1}),
+        ("bsrem", {"beta": 0.3}),
+        ("bsrem", {"prior": "bowsher", "guide": True}),
+        ("osem", {"smoothing_mm": 9}),
+    ],
+)
+def test_each_regulariser_lowers_the_noise_and_keeps_the_ball(noisy, algorithm, options):
+    scan, guide = noisy
+    options = {name: guide if value is True else value for name, value in options.items()}
+    image = petlab.reconstruct(scan, algorithm, **QUICK, **options)
+    ball, noise = ball_and_noise(image)
+    assert ball == pytest.approx(4, rel=0.12)
+    assert noise < 0.7 * ball_and_noise(petlab.reconstruct(scan, filter_mm=0, **QUICK))[1]
+    assert json.loads(json.dumps(image.record))["settings"]["algorithm"] == algorithm
+
+
+def test_a_jobs_beta_means_the_same_in_any_units(noisy):
+    with pytest.warns(PetlabWarning, match="not quantitative"):
+        scaled = petlab.reconstruct(
+            noisy[0], "bsrem", prior="quadratic", iterations=1, calibration=1e4, **QUICK
+        )
+    plain = petlab.reconstruct(noisy[0], "bsrem", prior="quadratic", iterations=1, **QUICK)
+    np.testing.assert_allclose(scaled.array / 1e4, plain.array, atol=1e-3 * plain.array.max())
+
+
+def recon(capsys, *arguments):
+    status = main(["recon", *map(str, arguments), "--voxel-mm", "8", "--no-scatter"])
+    return status, "".join(capsys.readouterr())
+
+
+def test_guides_on_the_command_line(noisy, tmp_path, capsys):
+    scan, guide = noisy
+    events = scan.events()[::3]
+    timed = replace(events, time_s=np.random.default_rng(0).random(len(events)))
+    petlab.save(replace(scan, stream=lambda: [timed]), tmp_path / "scan.h5")
+    guide.aligned().save(tmp_path / "mr.dcm")
+    replace(guide, array=np.ones(guide.grid.shape)).save(tmp_path / "flat.nii")
+    replace(guide, grid=Grid(guide.grid.shape, 2.5, (0, 0, 900))).save(tmp_path / "far.nii")
+    start = (tmp_path / "scan.h5", "-o", tmp_path / "pet.nii", "--algorithm", "kem")
+    assert (
+        recon(capsys, *start, "--guide", tmp_path / "mr.dcm", "--guide", "pet", "--frames", "2x0.5")[0] == 0
+    )
+    assert nibabel.load(tmp_path / "pet.nii").shape[3] == 2
+    assert recon(capsys, *start, "--guide", tmp_path / "flat.nii")[0] == 0
+    assert 0 < petlab.read_image(tmp_path / "pet.nii").array.max() < np.inf
+    for more, message in [
+        (["--guide", tmp_path / "far.nii"], "far.nii misses the field of view"),
+        ([], "needs a guide"),
+        (["--guide", "pet", "--beta", "1"], "It is for the algorithm osl or bsrem"),
+        (["--algorithm", "mlaa"], "needs time of flight, and these data have none"),
+    ]:
+        status, text = recon(capsys, *start, *more)
+        assert status == 1
+        assert message in text
+
+
+def timed_cylinder(radius, centre, **fields):
+    """A long cylinder of water: its chord through each TOF bin's Gaussian, in closed form."""
+    lines = Events.from_sinogram(np.ones(SinogramLayout(TIMED).shape), TIMED)
+    (a, b), chords, tof = lines.ends_mm(), cylinder_chords(lines, radius, centre), TIMED.tof
+    flat = (b - a)[:, :2]
+    middle = (
+        ((centre - (a + b)[:, :2] / 2) * flat).sum(axis=1)
+        / (flat**2).sum(axis=1)
+        * np.linalg.norm(b - a, axis=1)
+    )
+    sigma, at = np.hypot(tof.sigma_mm, tof.bin_mm / 12**0.5), tof.centres_mm[lines.tof_bin] - middle
+    counts = (
+        tof.bin_mm
+        * (ndtr((at + chords / 2) / sigma) - ndtr((at - chords / 2) / sigma))
+        * np.exp(-WATER * chords)
+    )
+    return scan_of(lines, counts * (counts > 1e-3), **fields)
+
+
+@pytest.mark.parametrize("algorithm", ["osem", "mlaa", "mlacf", "mlrr"])
+def test_two_overlapping_beds_of_a_long_cylinder_show_no_seam(algorithm):
+    given = {"attenuation": water_cylinder(80, (10 if algorithm == "mlrr" else 0, 0), 400)}
+    beds = [timed_cylinder(80, (0, 0), patient=PatientFrame("HFS", (0, 0, z))) for z in (0, 37)]
+    beds[1] = replace(
+        beds[1], duration_s=2.0, stream=lambda e=beds[1].events(): [replace(e, counts=2 * e.counts)]
+    )
+    image = petlab.reconstruct(
+        beds, algorithm, **(given if algorithm in ("osem", "mlrr") else {}), **QUICK | {"voxel_mm": 8.0}
+    )
+    profile = image.array[cylinder(image.grid, (0, 0, 0), 120, 999)[..., 0]].mean(axis=0)
+    assert image.grid.centre_mm[2] == pytest.approx(18.5)
+    assert profile[1:-1] == pytest.approx(profile[1:-1].mean(), rel=0.03)
+    assert profile[1:-1].mean() == pytest.approx(1, rel=0.06)
+    assert len(image.record["beds"]) == 2
+
+
+def test_mlrr_saves_a_map_and_a_field_that_itk_applies_alike(tmp_path, capsys):
+    petlab.save(timed_cylinder(70, (20, 0), patient=PatientFrame("FFP")), tmp_path / "scan.h5")
+    water_cylinder(70, (32, 9)).save(tmp_path / "ct.nii")
+    start = (tmp_path / "scan.h5", "-o", tmp_path / "pet.nii.gz", "--algorithm")
+    assert "MLRR moves an attenuation map" in recon(capsys, *start, "mlrr")[1]
+    assert (
+        "finds its own attenuation" in recon(capsys, *start, "mlaa", "--attenuation", tmp_path / "ct.nii")[1]
+    )
+    status, text = recon(capsys, *start, "mlrr", "--attenuation", tmp_path / "ct.nii")
+    assert status == 0
+    assert "pet_field.nii.gz" in text
+    assert json.loads((tmp_path / "pet.json").read_text())["settings"]["mean_shift_mm"][:2] == pytest.approx(
+        [-12, -9], abs=1.5
+    )
+    ct, saved = (SimpleITK.ReadImage(tmp_path / name) for name in ("ct.nii", "pet_attenuation.nii.gz"))
+    field = SimpleITK.DisplacementFieldTransform(
+        SimpleITK.ReadImage(tmp_path / "pet_field.nii.gz", SimpleITK.sitkVectorFloat64)
+    )
+    theirs, ours = map(SimpleITK.GetArrayFromImage, (SimpleITK.Resample(ct, saved, field), saved))
+    assert abs(theirs - ours).sum() < 0.06 * ours.sum()
+    assert (
+        "also an input"
+        in recon(capsys, *start, "mlrr", "--attenuation", tmp_path / "pet_attenuation.nii.gz")[1]
+    )
+
+
+def test_a_known_total_fixes_the_scale_and_is_called_an_oracle():
+    scan, total_mbq = timed_cylinder(80, (0, 0)), np.pi * 8**2 * 5.6 * 1.2e-6
+    with pytest.warns(PetlabWarning, match="not quantitative"):
+        image = petlab.reconstruct(
+            scan, "mlaa", total_mbq=total_mbq, calibration=1.0, **QUICK | {"voxel_mm": 8.0}
+        )
+    assert "oracle" in image.record["applied"]["attenuation"]
+    assert image.array[cylinder(image.grid, (0, 0, 0), 150, 30)].mean() == pytest.approx(1.2, rel=0.08)
+
+
+@pytest.mark.parametrize("spacing_mm", [4.0, 9.0, 13.0])
+def test_mashed_factors_are_the_histogram_of_every_lines_factor(rng, spacing_mm):
+    factors, lines = PairFactors(SCANNER, rng.random((SCANNER.n_rings, SCANNER.n_crystals))), every_line()
+    mashing = Mashing(SCANNER, spacing_mm)
+    summed = mashing.summed(factors)
+    np.testing.assert_allclose(summed, mashing.counts(replace(lines, counts=factors.at(lines))), rtol=1e-4)
+    assert summed.sum() == pytest.approx(factors.total(), rel=1e-4)
