@@ -1,5 +1,6 @@
 """From a scan to the model of its counts."""
 
+import copy
 import math
 import warnings
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from petlab.corrections.scatter_scaling import require_method
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.gantry_maps import MapSource, mu_in_gantry, name_of
 from petlab.geometry import Events, Grid, SinogramLayout
+from petlab.image import Image
 from petlab.operators import EventProjector, Model, SinogramProjector
 from petlab.operators.events import sort_events
 from petlab.progress import showing_progress
@@ -204,6 +206,20 @@ class Corrections:
             background = background + self.scatter.sinogram(layout)
         support = layout.scanner.field_of_view(projector.grid)
         return Model(projector, self._factors.sinogram(layout), background, support=support)
+
+    def of_gate(self, scan: Scan, mu: Image | None = None) -> "Corrections":
+        """These corrections for one gate of the scan, and for any map of its own. Its scatter is a share of ours.
+
+        :meta private:
+        """
+        part, share, scatter = copy.copy(self), scan.kept_fraction / self.scan.kept_fraction, self.scatter
+        if scan is not self.scan:
+            vars(part).pop("events", None)
+        part.scan, part.mu = scan, mu or self.mu
+        part.efficiency, part.randoms = self.efficiency.scaled(share), self.randoms.scaled(share)
+        part.scatter = scatter and replace(scatter, efficiency=scatter.efficiency.scaled(share))
+        part._factors = replace(self._factors, efficiency=part.efficiency, mu=part.mu)
+        return part
 
     def _note(self, name: str, how: str | None, why_not: str = _OFF) -> bool:
         (self.applied if how else self.not_applied)[name] = how or why_not

@@ -15,11 +15,14 @@ from petlab import Grid, Image, PetlabError, simulation
 from petlab.corrections.mu_maps import UNITS, as_mu
 from petlab.io.atomic import require_writable, staged
 from petlab.simulation.objects import require_positive
-from petlab.simulation.phantoms import RECIPES, activity_and_mu
+from petlab.simulation.phantoms import RECIPES, Phantom, activity_and_mu
 from petlab.simulation.physics import NUCLIDES
+from petlab.simulation.thorax import DEEPEST_MM
+from petlab.simulation.traces import PATTERNS
 
 _FORMAT_VERSION = 1
 _USUAL_PROMPTS = 1e6
+_BREATHING_S, _BREATHING_MM = 30.0, 20.0
 _EFFICIENCY_SPREAD = 0.05
 # The body's grid is longer than the scanner, since activity beyond its ends adds randoms and scatter.
 _BODY_GRID, _HEAD_GRID = Grid((176, 128, 200), 2.0), Grid((144, 144, 200), 1.5)
@@ -31,12 +34,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="FOLDER", help="a new or empty folder")
     source = parser.add_mutually_exclusive_group()
-    source.add_argument("--phantom", choices=RECIPES, help="default: nema")
+    source.add_argument("--phantom", choices=RECIPES, help="default: nema, or thorax with --breathing")
     source.add_argument("--activity", metavar="IMAGE", help="a 3D image; its middle goes to the scanner's")
     add("--attenuation", metavar="IMAGE", help="a mu-map or CT for --activity (default: air)")
     add("--attenuation-units", choices=UNITS, help="where neither the file nor its values make them plain")
     add("--lesions", action="store_true", help="add lesions to the thorax, torso or brain")
-    add("--seconds", metavar="S", type=float, default=1.0, help="default: 1")
+    add("--breathing", choices=PATTERNS, help="resting (A), regular (B) or irregular (C); writes trace.csv")
+    add("--breathing-mm", metavar="MM", type=float, help="the deepest breath (default: 20)")
+    add("--seconds", metavar="S", type=float, help="default: 1, or 30 with --breathing")
     amount = parser.add_mutually_exclusive_group()
     amount.add_argument("--prompts", metavar="N", type=float, help="about so many (default: 1e6)")
     amount.add_argument("--mbq", metavar="A", type=float, help="the activity of the whole object")
@@ -54,22 +59,27 @@ def run(options: argparse.Namespace) -> None:
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise PetlabError(f"{options.output} is already there, and is not an empty folder. Choose another.")
     require_writable(folder)
-    if not 0.001 <= options.seconds < math.inf or options.seed < 0:
+    if options.breathing_mm is not None and not options.breathing:
+        raise PetlabError("--breathing-mm needs --breathing.")
+    seconds = (_BREATHING_S if options.breathing else 1.0) if options.seconds is None else options.seconds
+    if not 0.001 <= seconds < math.inf or options.seed < 0:
         raise PetlabError("--seconds must be 0.001 or more, and --seed 0 or more.")
-    activity, mu, mr = _object(options)
+    seconds = round(seconds, 3)  # list mode counts whole milliseconds
+    still = _object(options)
     prompts = _USUAL_PROMPTS if options.prompts is None else options.prompts
     if options.mbq is not None:
         require_positive(**{"--mbq": options.mbq})
-        activity, prompts = replace(activity, array=activity.array * (options.mbq / _mbq(activity))), None
+        activity = replace(still.activity, array=still.activity.array * (options.mbq / _mbq(still.activity)))
+        still, prompts = replace(still, activity=activity), None
     switches: dict[str, Any] = {name.replace("-", "_"): False for name in options.without}
     physics = simulation.Physics(nuclide=options.nuclide, **switches)
     scanner, rng = petlab.Scanner.signa(), np.random.default_rng(options.seed)
+    breathing = _breathing(still, options, seconds, rng)
     made = simulation.monte_carlo(
-        activity,
+        breathing or still,
         scanner,
-        round(options.seconds, 3),  # list mode counts whole milliseconds
+        seconds,
         rng=rng,
-        mu=mu,
         prompts=prompts,
         physics=physics,
         # The same detector for every seed, so that one calibration serves all.
@@ -79,39 +89,57 @@ def run(options: argparse.Namespace) -> None:
     truth = {
         "format_version": _FORMAT_VERSION,
         "petlab_version": petlab.__version__,
-        "object": options.activity or options.phantom or "nema",
+        "object": options.activity or still.name,
         "seed": options.seed,
         "duration_s": made.scan.duration_s,
         "activity_mbq": _mbq(made.activity),
         "calibration": made.calibration,
         "counts": {name: count for name, count in made.counts.items() if name != "delayeds"},
         "physics": asdict(physics),
+        "breathing": options.breathing,
+        "breathing_mm": float(breathing.trace.amplitude.max()) if breathing else 0.0,
     }
     with staged(folder) as scratch:
         (scratch / "truth").mkdir(parents=True)
         write_export(made.scan, scratch)
         made.activity.save(scratch / "truth" / "activity.nii.gz")
-        if mr is not None:
-            mr.save(scratch / "truth" / "mr.nii.gz")
+        if options.activity is None:
+            still.mr.save(scratch / "truth" / "mr.nii.gz")
+        if breathing:
+            breathing.trace.save(scratch / "trace.csv")
         (scratch / "truth" / "truth.json").write_text(json.dumps(truth, indent=2) + "\n", encoding="utf-8")
     if not options.quiet:
         print(", ".join(f"{count:,} {name}" for name, count in truth["counts"].items()))
         print(f"Wrote {options.output}. For an image in Bq/mL, run:")
-        print(
-            f"  petlab recon {shlex.quote(options.output)} -o pet.nii.gz --calibration {made.calibration:.6g}"
+        gated = (
+            ["--algorithm", "mcir", "--trace", str(Path(options.output, "trace.csv"))] if breathing else []
         )
+        words = [options.output, "-o", "pet.nii.gz", "--calibration", f"{made.calibration:.6g}", *gated]
+        print("  petlab recon " + shlex.join(words))
 
 
-def _object(options: argparse.Namespace) -> tuple[Image, Image | None, Image | None]:
-    """The activity, and any attenuation map and MR image, placed in the scanner."""
+def _breathing(
+    still: Phantom, options: argparse.Namespace, seconds: float, rng: np.random.Generator
+) -> simulation.Breathing | None:
+    if not options.breathing:
+        return None
+    deepest_mm = _BREATHING_MM if options.breathing_mm is None else options.breathing_mm
+    require_positive(**{"--breathing-mm": deepest_mm})
+    return simulation.breathe(
+        still, simulation.breathing_trace(options.breathing, seconds, deepest_mm, rng=rng)
+    )
+
+
+def _object(options: argparse.Namespace) -> Phantom:
+    """The activity and the attenuation map, placed in the scanner."""
     if options.attenuation_units and not options.attenuation:
         raise PetlabError("--attenuation-units needs --attenuation.")
     if options.activity is None:
         if options.attenuation:
             raise PetlabError("--attenuation goes with --activity. A phantom has its own map.")
         grid = _HEAD_GRID if options.phantom in ("brain", "rods") else _BODY_GRID
-        made = simulation.phantom(options.phantom or "nema", grid, lesions=options.lesions)
-        return made.activity, made.mu, made.mr
+        name = options.phantom or ("thorax" if options.breathing else "nema")
+        return simulation.phantom(name, grid, lesions=options.lesions)
     if options.lesions:
         raise PetlabError("--lesions goes with --phantom. Draw lesions into your own image instead.")
     activity, mu = petlab.read_image(options.activity), None
@@ -120,12 +148,21 @@ def _object(options: argparse.Namespace) -> tuple[Image, Image | None, Image | N
         mu = as_mu(petlab.read_image(options.attenuation), options.attenuation_units, name)
     if any(image.grid.ndim != 3 for image in (activity, mu) if image):
         raise PetlabError("--activity and --attenuation must be 3D images.")
-    activity, _ = activity_and_mu(activity, mu)
-    if mu and not mu.resample(activity.grid).array[activity.array > 0].any():
+    activity, mu = activity_and_mu(activity, mu)
+    if options.attenuation and not mu.resample(activity.grid).array[activity.array > 0].any():
         raise PetlabError(f"{name} misses the activity. Give both in the same patient coordinates.")
     to_gantry = petlab.PatientFrame().moved(activity.grid.centre_mm).to_gantry
-    centred = Image(activity.array, to_gantry(activity.grid))
-    return centred, mu and Image(mu.array, to_gantry(mu.grid)), None
+    activity, mu = (Image(image.array, to_gantry(image.grid)) for image in (activity, mu))
+    if options.breathing:  # both must move on one grid, which has room for them to move into
+        activity, mu = (image.resample(_with_room(activity.grid, mu.grid)) for image in (activity, mu))
+    return Phantom("image", activity, mu, mu, {})
+
+
+def _with_room(grid: Grid, other: Grid) -> Grid:
+    """A centred grid that has grown, in whole voxels, to hold another and the deepest breath."""
+    reach_mm = abs(np.array(other.centre_mm)) + np.array(other.size_mm) / 2
+    beyond_mm = np.maximum(reach_mm - np.array(grid.size_mm) / 2, 0) + np.array([0, 0, DEEPEST_MM])
+    return Grid((grid.shape + 2 * np.ceil(beyond_mm / grid.voxel_mm - 1e-6)).tolist(), grid.voxel_mm)
 
 
 def _mbq(activity: Image) -> float:

@@ -34,6 +34,11 @@ def read_grid(header: Header) -> Grid:
     return Grid.from_affine(shape, read_frame(header).affine @ _FLIP_Z @ affine)
 
 
+def vector_axes(header: Header) -> np.ndarray:
+    """The matrix that turns a vector along the file's axes into one along the patient's."""
+    return (read_frame(header).affine @ _FLIP_Z)[:3, :3]
+
+
 def read_interfile(path: Path) -> list[Image]:
     """The image, or each of its time frames."""
     header = Header(path)

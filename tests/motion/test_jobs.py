@@ -1,0 +1,140 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from moving_scans import SPHERE_MM, breaths, moving_sphere
+from scans import WATER, ball_chords, centre_of, every_line
+
+import petlab
+from petlab import Events, Grid, Image, PatientFrame, PetlabError, PetlabWarning, Scan, Warp
+from petlab.analysis import sphere
+from petlab.cli import main
+from petlab.corrections import Singles
+from petlab.motion import Trace
+
+TRAVEL_MM = np.array([0, 6, -22])
+
+
+@pytest.fixture(scope="module")
+def scan():
+    return moving_sphere(TRAVEL_MM, np.random.default_rng(0))
+
+
+def measured(image, expected_mm):
+    """The sphere's distance from where it should be, and its mean over the background's."""
+    level = image.array[sphere(image.grid, (-30, 10, 0), 60) > 0.5].mean()
+    centre = centre_of(replace(image, array=(image.smooth(8).array - 2 * level).clip(0)), expected_mm, 40)
+    return np.linalg.norm(centre - expected_mm), image.array[
+        sphere(image.grid, centre, 24) > 0.5
+    ].mean() / level
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "options", "gate"),
+    [
+        ("mcir", {"trace": breaths()}, 0),
+        ("rta", {"trace": breaths(), "reference_gate": 3}, 3),
+        ("mcir", {"tof": False, "gate_equal": "width", "iterations": 5}, 0),
+    ],
+)
+def test_the_sphere_is_sharp_and_in_its_reference_position(scan, algorithm, options, gate):
+    image = petlab.reconstruct(scan, algorithm, gates=4, filter_mm=0, **options)
+    depth = petlab.motion.gate(breaths(), 4, equal=options.get("gate_equal", "counts")).amplitudes[gate]
+    error_mm, ratio = measured(image, SPHERE_MM + depth * TRAVEL_MM)
+    assert error_mm < 2.5
+    assert 6.5 < ratio < 9
+    assert "from registering the gated PET" in image.record["applied"]["motion"]
+
+
+def test_a_still_scan_says_so_and_gives_the_plain_image(rng):
+    still = moving_sphere([0, 0, 0], rng, 200_000)
+    with pytest.warns(PetlabWarning, match="Found no breathing"):
+        image = petlab.reconstruct(still, "mcir", voxel_mm=12, iterations=1)
+    assert "no breathing" in image.record["not_applied"]["motion"]
+    np.testing.assert_array_equal(image.array, petlab.reconstruct(still, voxel_mm=12, iterations=1).array)
+
+
+def jumping_ball():
+    """A ball of water, feet first, that spends 1 s at the origin and 3 s at 25 mm to the left; and randoms."""
+    lines, pieces = every_line(), []
+    singles = Singles(np.full((1, 10, 128), 4 * 1e5), [0, 4], 1000.0)  # 10 randoms a second on each line
+    for start_s, stop_s, x_mm in ((0, 1, 0), (1, 4, -25)):
+        chords = ball_chords(lines, np.array([x_mm, 0, 0]), 36)
+        counts = (stop_s - start_s) * (chords * np.exp(-WATER * chords) + 10)
+        pieces.append(replace(lines, counts=counts, time_s=np.full(len(lines), start_s + 0.5)))
+    grid = Grid((70, 50, 50), 2.0)
+    return Scan(
+        scanner=lines.scanner,
+        duration_s=4.0,
+        stream=lambda: [Events.concatenate(pieces)],
+        singles=singles,
+        attenuation=Image(WATER * sphere(grid, (0, 0, 0), 72), grid, "1/mm"),
+        patient=PatientFrame("FFS"),
+    )
+
+
+@pytest.mark.parametrize("algorithm", ["mcir", "rta"])
+def test_given_fields_durations_randoms_and_a_moving_map_give_the_true_activity(algorithm):
+    ball = jumping_ball()
+    trace = Trace(np.arange(400) / 100, np.arange(400) >= 100)
+    # From a reference that is neither gate, in patient coordinates.
+    fields = [Warp(ball.attenuation.grid, [x_mm, 0, 0]) for x_mm in (10, -15)]
+    settings = {"trace": trace, "fields": fields, "gate_equal": "width", "scatter": False, "iterations": 2}
+    settings |= {"subsets": 8, "voxel_mm": 8}
+
+    def sides(**options):
+        image = petlab.reconstruct(ball, algorithm, **settings, **options)
+        return np.array([image.array[sphere(image.grid, (x, 0, 0), 20) > 0.5].mean() for x in (-15, 15)])
+
+    np.testing.assert_allclose(sides(), 1, atol=0.04)
+    assert np.ptp(sides(attenuation_gate="still")) > 0.15
+
+
+def test_the_command_with_a_spreadsheet_and_gated_mr(scan, tmp_path, capsys):
+    pytest.importorskip("SimpleITK")
+    petlab.save(scan, tmp_path / "scan.h5")
+    trace, grid = breaths(), Grid((30, 30, 24), 6.0)
+    rows = "".join(f"{t:.2f};{a:.4f}\r\n" for t, a in zip(trace.time_s, trace.amplitude, strict=True))
+    (tmp_path / "belt.csv").write_text(
+        "Belt;\r\n;\r\ntime_s;amplitude\r\n" + rows.replace(".", ","), "utf-16"
+    )
+    depths = petlab.motion.gate(trace, 3).amplitudes
+    petlab.save(
+        [Image(sphere(grid, SPHERE_MM + d * TRAVEL_MM, 30), grid) for d in depths], tmp_path / "mr.nii"
+    )
+    words = [
+        "recon",
+        tmp_path / "scan.h5",
+        "-o",
+        tmp_path / "pet.nii",
+        "--algorithm",
+        "mcir",
+        "--beta",
+        "0.1",
+    ]
+    words += ["--trace", tmp_path / "belt.csv", "--gated-images", tmp_path / "mr.nii", "--filter-mm", "0"]
+    assert main(list(map(str, words))) == 0
+    assert "motion: 3 gates from" in capsys.readouterr().out
+    assert json.loads((tmp_path / "pet.json").read_text())["settings"]["reference_gate"] == 0
+    assert measured(petlab.read_image(tmp_path / "pet.nii"), SPHERE_MM)[0] < 2.5
+
+    (tmp_path / "belt.csv").write_text("time_s,amplitude\n0,0\n5,1\n")
+    assert main(list(map(str, words))) == 1
+    assert "belt.csv covers only 0 to 5 s" in capsys.readouterr().err
+
+
+def test_bad_settings_are_refused(scan):
+    near, far = (Warp(Grid((4, 4, 4), 9.0, centre), [0, 0, 0]) for centre in (0, 900))
+    for options, message in [
+        ({"gates": 0}, "from 1 to 64"),
+        ({"reference_gate": 6}, "reference gate must be from 0 to 5"),
+        ({"attenuation_gate": "first"}, "attenuation gate must be"),
+        ({"fields": [near] * 2, "gates": 3}, "2 fields or gated images for 3 gates"),
+        ({"fields": [near, far]}, "gate 1.*misses the scan"),
+        ({"fields": [near], "gated_images": "mr.nii"}, "not both"),
+        ({"trace_rate_hz": 10}, "for a trace file"),
+        ({"beta": -1}, "beta"),
+    ]:
+        with pytest.raises(PetlabError, match=message):
+            petlab.reconstruct(scan, "mcir", trace=breaths(), **options)
