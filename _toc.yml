@@ -11,9 +11,20 @@ parts:
       - file: book/04-mlem
       - file: book/05-corrections
       - file: book/06-scatter
+      - file: book/07-time-of-flight
+      - file: book/08-resolution-and-priors
+      - file: book/09-kernel-method
+  - caption: When the model is wrong
+    chapters:
+      - file: book/10-joint-estimation
+      - file: book/11-registration
+  - caption: Labs
+    chapters:
+      - file: book/15-signa
   - caption: Reference
     chapters:
       - file: book/reference/command-line
+      - file: book/reference/methods
       - file: book/reference/api
       - file: book/reference/corrections
       - file: book/reference/formats

@@ -34,6 +34,18 @@ def mu_in_gantry(
     return cropped(Image(np.sum(maps, axis=0), grid, "1/mm")) if maps else None
 
 
+def continued_mu(sources: Sequence[MapSource], units: str | None, patient: PatientFrame, grid: Grid) -> Image:
+    """Some maps of one body together on a grid in the gantry. Beyond their ends, their last planes go on."""
+    maps, in_patient = [_read(source, units, patient) for source in sources], patient.to_patient(grid)
+    total = np.max([mu.resample(in_patient).array for mu in maps], axis=0)
+    covered = (
+        np.concatenate([_planes_covered(mu, in_patient) for mu in maps]) if grid.ndim == 3 else np.zeros(0)
+    )
+    if len(covered) > 2:  # the outermost may be covered only in part
+        total = total[..., np.arange(grid.shape[2]).clip(covered.min() + 1, covered.max() - 1)]
+    return Image(total, grid, "1/mm")
+
+
 def name_of(source: MapSource) -> str:
     """What to call a map in messages and records."""
     return "the given image" if isinstance(source, Image) else os.fspath(source)
@@ -55,13 +67,21 @@ def warn_of_activity_outside(activity: Image, mu: Image) -> None:
         )
 
 
+def _title(source: MapSource) -> str:
+    return "The attenuation map" if isinstance(source, Image) else f"The attenuation map {name_of(source)}"
+
+
+def _read(source: MapSource, units: str | None, patient: PatientFrame) -> Image:
+    if isinstance(source, Image):
+        return as_mu(source, units, _title(source))
+    image = read_pifa(Path(source), patient.position) if is_pifa(source) else read_image(source)
+    return as_mu(image, units, _title(source))
+
+
 def _place(
     source: MapSource, units: str | None, patient: PatientFrame, grid: Grid, is_body: bool
 ) -> np.ndarray:
-    name = "The attenuation map" if isinstance(source, Image) else f"The attenuation map {name_of(source)}"
-    if not isinstance(source, Image):
-        source = read_pifa(Path(source), patient.position) if is_pifa(source) else read_image(source)
-    mu = as_mu(source, units, name)
+    name, mu = _title(source), _read(source, units, patient)
     if mu.grid.ndim != grid.ndim:
         raise PetlabError(f"{name} is {mu.grid.ndim}D, but the scan is {grid.ndim}D.")
     in_patient = patient.to_patient(grid)
@@ -76,8 +96,7 @@ def _place(
     return placed
 
 
-def _warn_if_short(name: str, mu: Image, placed: np.ndarray, in_patient: Grid) -> None:
-    """A body that is cut off by the end of its map goes on, unattenuated, in the scan."""
+def _planes_covered(mu: Image, in_patient: Grid) -> np.ndarray:
     box = Image(np.ones((1, 1, 1)), Grid((1, 1, 1), mu.grid.size_mm, mu.grid.centre_mm, mu.grid.axes))
     planes = Grid(
         (9, 9, in_patient.shape[2]),
@@ -85,12 +104,17 @@ def _warn_if_short(name: str, mu: Image, placed: np.ndarray, in_patient: Grid) -
         in_patient.centre_mm,
         in_patient.axes,
     )
-    covered = np.flatnonzero(box.resample(planes).array.any(axis=(0, 1)))
+    return np.flatnonzero(box.resample(planes).array.any(axis=(0, 1)))
+
+
+def _warn_if_short(name: str, mu: Image, placed: np.ndarray, in_patient: Grid) -> None:
+    """A body that is cut off by the end of its map goes on, unattenuated, in the scan."""
+    covered = _planes_covered(mu, in_patient)
     if len(covered):
-        missing = {covered[0]: covered[0], covered[-1]: planes.shape[2] - 1 - covered[-1]}
+        missing = {covered[0]: covered[0], covered[-1]: in_patient.shape[2] - 1 - covered[-1]}
         short_mm = (
             sum(n for end, n in missing.items() if n > 1 and placed[..., end].max() > _TISSUE_PER_MM)
-            * planes.voxel_mm[2]
+            * in_patient.voxel_mm[2]
         )
         if short_mm:
             warnings.warn(

@@ -162,13 +162,15 @@ def starting_map() -> Finding:
         images / images.sum(axis=2, keepdims=True),
     )
     worst = np.linalg.norm(shapes - shapes[1], axis=2).max(axis=0) / np.linalg.norm(shapes[1], axis=1)
-    value = f"Scales {', '.join(f'{s:.2f}' for s in scales)}; {worst[2]:.1%} after 3 iterations, {worst[-1]:.1%} after 15"
+    value = f"Scales {', '.join(f'{s:.2f}' for s in scales)}; "
+    value += f"{worst[2]:.1%} after 3 iterations, {worst[-1]:.1%} after 15"
     return Finding(value, bool(worst[2] < 0.05 and np.ptp(scales) > 0.1))
 
 
 @claim(
     6,
-    "The correlation of MLAA's noise with OSEM's and with MLTR's, at a peak of 10 counts; then MLACF's with OSEM's",
+    "The correlation of MLAA's noise with OSEM's and with MLTR's, at a peak of 10 counts; "
+    "then MLACF's with OSEM's",
     "0.86 and 0.92, ± 0.08; lower",
 )
 def noise_correlation() -> Finding:

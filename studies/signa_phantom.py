@@ -17,15 +17,16 @@ _LIMITS = "Centre over edge 1 ± 0.1; sphere 4 ± 0.6; within 3 mm"
 
 
 class Score(NamedTuple):
-    """The 50 mm sphere and the centre over the edge, as ratios; the background's CoV; the worst position."""
+    """The 50 mm sphere and the centre over the edge, as ratios; the background's CoV; the worst position; the level."""
 
     sphere: float
     flatness: float
     noise: float
     position_mm: float
+    level: float
 
     def __str__(self) -> str:
-        return f"{self.flatness:.2f}; {self.sphere:.2f}; {self.position_mm:.1f} mm"
+        return f"{self.flatness:.2f}; {self.sphere:.2f}; {self.position_mm:.1f} mm; level {self.level / _plain().level:.2f}"
 
     @property
     def is_good(self) -> bool:
@@ -66,6 +67,7 @@ def score(image: petlab.Image) -> Score:
         float(flatness),
         cov(values, water),
         max(errors),
+        float(level),
     )
 
 
@@ -75,13 +77,13 @@ def _scan() -> Any:
 
 
 @cache
-def _plain_noise() -> float:
-    return score(petlab.reconstruct(_scan())).noise
+def _plain() -> Score:
+    return score(petlab.reconstruct(_scan()))
 
 
 def _guided(algorithm: str, least_gain: float) -> Finding:
     found = score(petlab.reconstruct(_scan(), algorithm, guide=data_set("signa-phantom") / "mr_guide.nii.gz"))
-    gain = 1 - found.noise / _plain_noise()
+    gain = 1 - found.noise / _plain().noise
     return Finding(f"{gain:.0%} less; {found.sphere:.2f}", gain >= least_gain and abs(found.sphere - 4) < 0.4)
 
 

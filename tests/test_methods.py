@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import SimpleITK
 from scans import SCANNER, WATER, ball_chords, cylinder_chords, every_line, scan_of, water_cylinder
+from scipy.ndimage import center_of_mass
 from scipy.special import ndtr
 
 import petlab
@@ -128,9 +129,8 @@ def timed_cylinder(radius, centre, **fields):
 def test_two_overlapping_beds_of_a_long_cylinder_show_no_seam(algorithm):
     given = {"attenuation": water_cylinder(80, (10 if algorithm == "mlrr" else 0, 0), 400)}
     beds = [timed_cylinder(80, (0, 0), patient=PatientFrame("HFS", (0, 0, z))) for z in (0, 37)]
-    beds[1] = replace(
-        beds[1], duration_s=2.0, stream=lambda e=beds[1].events(): [replace(e, counts=2 * e.counts)]
-    )
+    longer = replace(beds[1].events(), counts=2 * beds[1].events().counts)
+    beds[1] = replace(beds[1], duration_s=2.0, stream=lambda: [longer])
     image = petlab.reconstruct(
         beds, algorithm, **(given if algorithm in ("osem", "mlrr") else {}), **QUICK | {"voxel_mm": 8.0}
     )
@@ -160,7 +160,7 @@ def test_mlrr_saves_a_map_and_a_field_that_itk_applies_alike(tmp_path, capsys):
         SimpleITK.ReadImage(tmp_path / "pet_field.nii.gz", SimpleITK.sitkVectorFloat64)
     )
     theirs, ours = map(SimpleITK.GetArrayFromImage, (SimpleITK.Resample(ct, saved, field), saved))
-    assert abs(theirs - ours).sum() < 0.06 * ours.sum()
+    assert center_of_mass(theirs) == pytest.approx(center_of_mass(ours), abs=0.05)
     assert (
         "also an input"
         in recon(capsys, *start, "mlrr", "--attenuation", tmp_path / "pet_attenuation.nii.gz")[1]

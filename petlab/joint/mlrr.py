@@ -17,7 +17,7 @@ from petlab.joint.mltr import derivatives, newton_step
 from petlab.operators.model import non_negative
 
 FROM_THE_MAP = "from the values of the given map"
-_RIGID_SHARE = 0.3  # of a Newton step, so that the pose averages several subsets
+_RIGID_SHARE = 0.5  # of a Newton step, so that the pose averages several subsets
 _MOST_MOMENTUM = 0.85  # nearer 1, the disagreement between subsets builds up until the map tears
 
 
@@ -47,12 +47,13 @@ def mlrr(
     bed : array
         A further map that stays where it is.
     rigid_iterations : int
-        The first so many passes only shift and turn the map. Later ones deform it.
+        The first so many passes only shift and turn the map. Later ones deform it, within the
+        model's support.
     momentum : bool
         Nesterov's acceleration of the non-rigid passes.
     """
     parts, loop = lines_by_subset(model, counts, subsets), steps("MLRR", subsets, iterations)
-    grid = parts[0][0].grid
+    grid, support = parts[0][0].grid, parts[0][0].model.support
     require_steps(mu_steps)
     given, hardware = (
         non_negative(name, values, grid.shape, broadcast=True).astype(np.float32)
@@ -79,10 +80,9 @@ def mlrr(
                     carried = min((last_h - 1) / h, _MOST_MOMENTUM) if momentum else 0.0
                     ahead = np.maximum(current + carried * change, 0)
                     gradient, curvature = derivatives(turn, blanks, ahead, exact)
-                    change, boost = (
-                        carried * change + newton_step(gradient, curvature),
-                        1 + carried * boost,
-                    )
+                    # A wish for negative μ in the air would build up, and draw the skin inwards.
+                    change = np.maximum(ahead + newton_step(gradient, curvature) * support, 0) - current
+                    boost = 1 + carried * boost
                     registration.demons_step(given, change, curvature, boost)
                 current = registration.warp.forward(given) + hardware
             if step.ends_pass:

@@ -200,7 +200,7 @@ class Model:
 
 
 class _ModelThrough(Model):
-    """What `Model.through` returns. The base model's sensitivities are shared, not made again."""
+    """What `Model.through` returns."""
 
     def __init__(self, base: Model, operator: Operator) -> None:
         self._base, self._operator = base, operator
@@ -210,6 +210,8 @@ class _ModelThrough(Model):
         self._parent, self._subsets = None, {}
 
     def passing_sensitivity(self) -> np.ndarray:
+        if self._parent:
+            return self.sensitivity
         return self._operator.adjoint(self._base.passing_sensitivity()) * self.support
 
     def to_projector(self, image: ArrayLike) -> ArrayLike:
@@ -219,12 +221,16 @@ class _ModelThrough(Model):
         return self._operator.adjoint(self._base.from_projector(image) * self._base.support)
 
     def with_background(self, background: ArrayLike) -> Model:
-        return self._base.with_background(background).through(self._operator)
+        other = self._base.with_background(background).through(self._operator)
+        other._parent = self
+        return other
 
     def for_events(self, events: Events) -> Model:
         return self._base.for_events(events).through(self._operator)
 
     def _subset(self, number: int, subsets: int) -> tuple[Model, Any]:
+        if self._parent:
+            return super()._subset(number, subsets)
         part, index = self._base.subsets(subsets)[number]
         return part.through(self._operator), index
 

@@ -1,14 +1,16 @@
 """The methods that find the attenuation: on coarse lines, in turn with the scatter. OSEM then makes the image."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
 
 from petlab.corrections.mu_maps import WATER_PER_MM
-from petlab.errors import PetlabError
-from petlab.gantry_maps import mu_in_gantry
+from petlab.errors import PetlabError, PetlabWarning
+from petlab.gantry_maps import continued_mu
+from petlab.geometry import Grid
 from petlab.image import Image
 from petlab.joint import Estimate, KnownTotal, SoftTissue, mu_from_factors
 from petlab.joint.mlaa import mlaa as run_mlaa
@@ -17,7 +19,7 @@ from petlab.joint.mlrr import FROM_THE_MAP
 from petlab.joint.mlrr import mlrr as run_mlrr
 from petlab.joint.outline import outline_from_counts
 from petlab.motion.fields import resample_field
-from petlab.operators import GaussianBlur, Warp
+from petlab.operators import Warp
 from petlab.priors import RelativeDifference
 from petlab.reconstruction import plain
 from petlab.reconstruction.coarse import CoarseProblem
@@ -27,6 +29,7 @@ from petlab.scan import Scan
 COMPANIONS = {"mlaa": ("attenuation",), "mlacf": ("attenuation",), "mlrr": ("attenuation", "field")}
 _SPACING_MM = 8.0
 _UPDATES = 56  # of the activity, in each round
+_BEYOND_MM = 40.0  # so far may a map slide in from beyond the rings
 _ROUNDS = 2
 _MARGIN_MM = 16.0  # around the outline, where there may still be activity and attenuation
 
@@ -78,27 +81,33 @@ def mlrr(
 ) -> Result:
     """MLRR: a rigid round to mend the scatter, then a rigid and a non-rigid one."""
     _require_timing(job, "MLRR", joint_iterations)
-    given, origin = _given_map(job), job.source.applied["attenuation"]
-    coarse = CoarseProblem(job, joint_mm)
-    # The merged lines are about a voxel wide, and see the map so blurred.
-    mu = GaussianBlur(coarse.grid, np.divide(coarse.grid.voxel_mm, 2)).forward(
-        given.resample(coarse.grid).array
-    )
+    with warnings.catch_warnings(action="ignore", category=PetlabWarning):  # about a map that is yet to move
+        given, origin = _given_map(job), job.source.applied["attenuation"]
+    coarse = CoarseProblem(job, joint_mm, given.grid.size_mm)
     body = outline_from_counts(coarse.models(), coarse.counts, coarse.subsets, coarse.grid)
-    support = _widened(body, coarse) | (mu > 0)
     passes = joint_iterations or math.ceil(_UPDATES / coarse.subsets)
-    rigid_passes = math.ceil(passes / 2)
 
-    def register(iterations: int, rigid_iterations: int) -> Warp:
-        schedule = {"subsets": coarse.subsets, "iterations": iterations, "rigid_iterations": rigid_iterations}
-        options: dict[str, Any] = {"mu": mu, "bed": coarse.bed, **schedule}
-        return cast(Warp, last(run_mlrr(coarse.models(support), coarse.counts, **options)).warp)
+    def on_coarse(warp: Warp) -> np.ndarray:
+        return Image(warp.forward(given.array), given.grid).resample(coarse.grid).array
+
+    def improved(warp: Warp, rigid_iterations: int) -> Warp:
+        mu = on_coarse(warp)
+        options: dict[str, Any] = {
+            "subsets": coarse.subsets,
+            "iterations": passes,
+            "rigid_iterations": rigid_iterations,
+        }
+        models = coarse.models(_widened(body, coarse) | (mu > 0))
+        found = last(run_mlrr(models, coarse.counts, mu=mu, bed=coarse.bed, **options))
+        return warp.then(resample_field(cast(Warp, found.warp), given.grid))
 
     # A misplaced map spoils the scatter's tails, and the outline does not.
     coarse.update_scatter(np.float32(WATER_PER_MM) * body)
-    coarse.update_scatter(register(rigid_passes, rigid_passes).forward(mu))
-    warp = resample_field(register(passes, passes if rigid else rigid_passes), job.grid)
-    moved = Image(warp.forward(given.array), job.grid, "1/mm")
+    warp = improved(Warp(given.grid, np.zeros(given.grid.ndim)), passes)
+    coarse.update_scatter(on_coarse(warp))
+    warp = improved(warp, passes if rigid else passes // 2)
+    moved = Image(warp.forward(given.array), given.grid, "1/mm").resample(job.grid)
+    warp = resample_field(warp, job.grid)
     field = _in_patient(job, warp)
     weights = job.in_patient(moved).array
     shift_mm = [
@@ -181,13 +190,18 @@ def _require_timing(job: Job, name: str, passes: int | None) -> None:
 
 
 def _given_map(job: Job) -> Image:
-    """The body's map on the job's grid: the one that was given, or the beds' own together."""
+    """The body's map, as given or from the beds, on the job's voxels and some way beyond its ends."""
     source, units = job.corrections.get("attenuation", True), job.corrections.get("attenuation_units")
     if any("attenuation" not in bed.source.applied for bed in job.beds):
         raise PetlabError("MLRR moves an attenuation map, and there is none. Give one, or use mlaa.")
-    sources = [getattr(bed.data, "attenuation", None) for bed in job.beds] if source is True else [source]
-    maps = [mu_in_gantry(one, units, (), job.source.patient, job.grid) for one in sources]
-    return Image(np.max([one.resample(job.grid).array for one in maps if one], axis=0), job.grid, "1/mm")
+    grid, patient = job.grid, job.source.patient
+    if grid.ndim == 3:
+        planes = grid.shape[2] + 2 * math.ceil(_BEYOND_MM / grid.voxel_mm[2])
+        grid = Grid((*grid.shape[:2], planes), grid.voxel_mm, grid.centre_mm)
+    sources: list[Any] = (
+        [cast(Scan, bed.data).attenuation for bed in job.beds] if source is True else [source]
+    )
+    return continued_mu(sources, units, patient, grid)
 
 
 def _widened(body: np.ndarray, coarse: CoarseProblem) -> np.ndarray:

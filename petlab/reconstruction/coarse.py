@@ -25,15 +25,16 @@ class CoarseProblem:
     Attributes: `grid` in the first bed's gantry, `counts`, `subsets`, and `bed`, the hardware's map on `grid`.
     """
 
-    def __init__(self, job: Job, spacing_mm: float) -> None:
+    def __init__(self, job: Job, spacing_mm: float, size_mm: tuple[float, ...] | None = None) -> None:
         if not 0 < spacing_mm < math.inf:
             raise PetlabError(
                 f"The sampling of the attenuation must be a positive length, not {spacing_mm} mm."
             )
         self._job = job
         self._use(False)
-        shape = np.ceil(np.divide(job.grid.size_mm, np.maximum(spacing_mm, job.grid.voxel_mm)) - 1e-6)
-        self._grids = [Grid(shape.tolist(), job.grid.size_mm / shape, bed.grid.centre_mm) for bed in job.beds]
+        size_mm = size_mm or job.grid.size_mm
+        shape = np.ceil(np.divide(size_mm, np.maximum(spacing_mm, job.grid.voxel_mm)) - 1e-6)
+        self._grids = [Grid(shape.tolist(), size_mm / shape, bed.grid.centre_mm) for bed in job.beds]
         self.grid = self._grids[0]
         hardware = mu_in_gantry(
             None, None, job.corrections.get("hardware", ()), job.source.patient, self.grid

@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.io import loadmat
+from scipy.ndimage import binary_erosion
 
 import petlab
 from petlab import (
@@ -63,12 +64,8 @@ def test_mltr_gives_soft_tissue_on_the_measured_transmission_scan(shared_data):
     blank, counts = (loadmat(next(folder.rglob(f"phan_{name}.mat")))["test"].T for name in ("blank", "trans"))
     beam, grid = ParallelBeam(192, 160, 3.375, first_angle_deg=-15, centre_bin=80), Grid((128, 128), 4.21875)
     model = Model(SinogramProjector(beam, grid), blank)
-    mu = last(
-        petlab.mltr(model, counts, prior=petlab.priors.RelativeDifference(grid), subsets=16, iterations=20)
-    )
+    mu = last(petlab.mltr(model, counts, subsets=16, iterations=20))
     smooth = Image(mu, grid).smooth(12).array
-    from scipy.ndimage import binary_erosion
-
     assert mu[binary_erosion((smooth > 0.007) & (smooth < 0.012), iterations=2)].mean() == pytest.approx(
         0.0094, rel=0.05
     )
