@@ -18,6 +18,7 @@ parts:
     chapters:
       - file: book/10-joint-estimation
       - file: book/11-registration
+      - file: book/12-motion
   - caption: Labs
     chapters:
       - file: book/15-signa
@@ -25,6 +26,7 @@ parts:
     chapters:
       - file: book/reference/command-line
       - file: book/reference/methods
+      - file: book/reference/motion
       - file: book/reference/api
       - file: book/reference/corrections
       - file: book/reference/formats

@@ -48,7 +48,7 @@ def read_table(path: PathLike) -> Table:
     body = [
         (n, line) for n, line in lines[first:] if line.strip(' \t;,"\x1a') and line.lstrip()[0] not in "#%"
     ]
-    header = above[-1] if above else ""
+    header = next((line for line in above[::-1] if not any(map(_is_number, _words(line)))), "")
     delimiter = _delimiter([line for _, line in body], header)
     rows = [_cells(line, delimiter) for _, line in body]
     width = max(map(len, rows))
@@ -86,9 +86,12 @@ def _text(path: Path) -> str:
     return text.rstrip("\0")
 
 
+def _words(line: str) -> list[str]:
+    return re.findall(r'[^\s;,|"]+', line.translate(_TYPOGRAPHY))
+
+
 def _is_data(line: str) -> bool:
-    words = re.findall(r'[^\s;,|"]+', line.translate(_TYPOGRAPHY))
-    return bool(words) and all(map(_is_number, words[:2]))
+    return bool(words := _words(line)) and all(map(_is_number, words[:2]))
 
 
 def _is_number(cell: str) -> bool:

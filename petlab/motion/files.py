@@ -3,13 +3,14 @@
 import math
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from petlab.algorithms.mcir import require_unfolded
-from petlab.errors import PetlabError
+from petlab.errors import PetlabError, PetlabWarning
 from petlab.image import Image
 from petlab.io.files import PathLike, existing
 from petlab.io.images import image_format, read_frames
@@ -23,6 +24,7 @@ from petlab.operators import Warp
 _RATE = re.compile(r"sampl\w*[ _](?:rate|frequency)[^\d\n]*(\d+(?:[.,]\d+)?)", re.IGNORECASE)
 _TIME = re.compile(r"time|^t\b|^t_|^sec", re.IGNORECASE)
 _AMPLITUDE = re.compile(r"amp|resp", re.IGNORECASE)
+_COARSEST_S = 1.0
 _SECONDS = {"ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "min": 60.0, "minutes": 60.0}
 
 
@@ -73,6 +75,12 @@ def _timed(table: Table, path: PathLike) -> Trace:
             f"The time in {path} goes from {time_s[back[0]]:g} to {time_s[back[0] + 1]:g} s on line "
             f"{table.lines[back[0] + 1]}. Times must increase: sort the rows, and save enough decimals."
         )
+    if (step_s := np.median(np.diff(time_s))) >= _COARSEST_S:
+        message = (
+            f"{path} has a sample only every {step_s:g} s, which cannot follow breathing. If its times are in "
+            "milliseconds, name their column time_ms."
+        )
+        warnings.warn(message, PetlabWarning, stacklevel=3)
     return Trace(time_s, table.values[:, others[0]], str(path))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from petlab import algorithms, defaults
 from petlab.algorithms.mcir import median_root_em, require_unfolded
 from petlab.algorithms.penalised import require_strength
+from petlab.algorithms.subsets import first_image, multiplied, split
 from petlab.corrections.attenuation import cropped
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.gantry_maps import MapSource, mu_in_gantry
@@ -203,19 +204,20 @@ def _registered(images: list[Image], reference: int) -> list[Warp]:
 
 
 def _rough_images(job: Job, parts: list[Corrections]) -> list[Image]:
-    """A coarse image of each gate. They share one attenuation map, and so one set of sensitivities."""
+    """A coarse OSEM image of each gate. They share one attenuation map, and so one set of sensitivities."""
     usual_mm = np.array(job.lines.grid().voxel_mm)
     grid = job.lines.grid(np.clip(_ROUGH_VOXEL_MM, usual_mm, 2 * usual_mm))
     subsets = min(defaults.subsets(job.lines.n_views, min(part.prompts for part in parts)), _ROUGH_UPDATES)
     iterations = math.ceil(_ROUGH_UPDATES / subsets) * (1 if job.uses_tof else 2)
-    first, images = parts[0].model(grid, tof=job.tof), []
-    with progress_bar("Gates", len(parts)) as bar, showing_progress(False):
+    shared, images = split(parts[0].model(grid, tof=job.tof), None, subsets), []
+    start = first_image(shared, None)
+    with progress_bar("Gates", len(parts)) as bar:
         for part in parts:
-            model = first if part is parts[0] else part.model(grid, tof=job.tof)
-            share = part.scan.kept_fraction / parts[0].scan.kept_fraction
-            for (subset, _), (like, _) in zip(model.subsets(subsets), first.subsets(subsets), strict=True):
-                subset.sensitivity = like.sensitivity * share
-            images.append(Image(last(algorithms.osem(model, subsets=subsets, iterations=iterations)), grid))
+            own = shared if part is parts[0] else split(part.model(grid, tof=job.tof), None, subsets)
+            share, image = part.scan.kept_fraction / parts[0].scan.kept_fraction, start
+            for subset, like in list(zip(own, shared, strict=True)) * iterations:
+                image = multiplied(image, subset.backprojected_ratio(image), share * like.sensitivity)
+            images.append(Image(image, grid))
             bar.update()
     return images
 

@@ -91,6 +91,18 @@ def test_given_fields_durations_randoms_and_a_moving_map_give_the_true_activity(
     assert np.ptp(sides(attenuation_gate="still")) > 0.15
 
 
+@pytest.mark.parametrize("options", [{"gate_by": "phase"}, {"gates": 3, "psf_mm": 3}])
+def test_a_scanner_of_one_ring(options, rng):
+    events = moving_sphere([20, 8, 0], rng).events()
+    ring = replace(events.scanner, ring_z_mm=(0.0,), max_ring_difference=0)
+    events = events[abs(events.ring_a + events.ring_b - 18) <= 1]  # the sphere's own slices
+    flat = replace(events, scanner=ring, ring_a=0 * events.ring_a, ring_b=0 * events.ring_b)
+    scan = Scan(scanner=ring, duration_s=20.0, stream=lambda: [flat])
+    image = petlab.reconstruct(scan, "mcir", trace=breaths(), filter_mm=6, **options)
+    hot = replace(image, array=(image.array - image.array.max() / 2).clip(0))
+    assert np.linalg.norm(centre_of(hot, SPHERE_MM[:2], 60) - SPHERE_MM[:2]) < 2
+
+
 def test_the_command_with_a_spreadsheet_and_gated_mr(scan, tmp_path, capsys):
     pytest.importorskip("SimpleITK")
     petlab.save(scan, tmp_path / "scan.h5")

@@ -61,6 +61,12 @@ def test_a_missing_sample_keeps_the_later_times(tmp_path):
         assert read(tmp_path, "1\nNaN\n3\n", rate_hz=2).time_s.tolist() == [0, 1]
 
 
+def test_milliseconds_are_not_silently_taken_for_seconds(tmp_path):
+    with pytest.warns(PetlabWarning, match="every 40 s.*time_ms"):
+        read(tmp_path, "time,amplitude\n0,1\n40,2\n80,1\n")
+    assert read(tmp_path, "time_ms,amplitude\n0,n/a\n40,2\n80,1\n").time_s.tolist() == [0.04, 0.08]
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
