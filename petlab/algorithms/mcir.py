@@ -47,7 +47,10 @@ def mcir(
     """
     require_warps(models, warps)
     operators = warps if transpose else [_BackByInverse(warp) for warp in warps]
-    moved = [model.through(operator) for model, operator in zip(models, operators, strict=True)]
+    moved = [
+        model.through(operator) if warp.displacement_mm.any() else model
+        for model, operator, warp in zip(models, operators, warps, strict=True)
+    ]
     return median_root_em(moved, counts, beta, form, subsets=subsets, iterations=iterations, initial=initial)
 
 

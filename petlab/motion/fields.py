@@ -21,6 +21,13 @@ def resample_field(warp: Warp, grid: Grid) -> Warp:
         return warp
     to_index = np.linalg.solve(warp.grid.affine, grid.affine)
     steps, origin = to_index[:-1, :-1], to_index[:-1, -1]
+    if np.array_equal(steps, np.diag(steps.diagonal())):  # one axis at a time is faster
+        values = warp.displacement_mm
+        for step, first, size, old in zip(steps.diagonal(), origin, grid.shape, warp.grid.shape, strict=True):
+            places = np.clip(first + step * np.arange(size), 0, old - 1)
+            weights = np.maximum(1 - abs(places - np.arange(old)[:, None]), 0).astype(np.float32)
+            values = np.tensordot(values, weights, (1, 0))
+        return Warp(grid, np.ascontiguousarray(values))
     field = [
         affine_transform(u, steps, origin, grid.shape, order=1, mode="nearest") for u in warp.displacement_mm
     ]

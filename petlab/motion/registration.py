@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from petlab.errors import PetlabError
+from petlab.extras import require_extra
 from petlab.geometry import Grid
 from petlab.geometry.tof import FWHM_PER_SIGMA
 from petlab.image import Image
@@ -69,13 +70,7 @@ def register(reference: Image, image: Image, *, stiffness_mm: float = 20.0) -> W
 
 def simple_itk() -> Any:
     """The library, which is an extra."""
-    try:
-        import SimpleITK
-    except ImportError:
-        raise PetlabError(
-            'Registering two images needs SimpleITK. Run: pip install SimpleITK (or, in petlab\'s folder, ".[motion]")'
-        ) from None
-    return SimpleITK
+    return require_extra("SimpleITK", "motion", "Registering two images")
 
 
 def _coarser(grid: Grid, voxel_mm: float) -> Grid:

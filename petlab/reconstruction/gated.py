@@ -14,6 +14,7 @@ from petlab import algorithms, defaults
 from petlab.algorithms.mcir import median_root_em, require_unfolded
 from petlab.algorithms.penalised import require_strength
 from petlab.algorithms.subsets import first_image, multiplied, split
+from petlab.batch import run_many
 from petlab.corrections.attenuation import cropped
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.gantry_maps import MapSource, mu_in_gantry
@@ -60,6 +61,7 @@ def _corrected(
     fields: Sequence[Warp | PathLike] | None = None,
     gated_images: Sequence[MapSource] | MapSource | None = None,
     beta: float = 0.0,
+    scheduler: Any = None,
 ) -> Result:
     """RTA or MCIR. What may be refused comes before what is slow."""
     if not isinstance(job.data, Scan):
@@ -67,6 +69,10 @@ def _corrected(
             f"{algorithm} gates events by their times, and a sinogram has none. Give list mode."
         )
     require_strength(beta)
+    if scheduler is not None and algorithm == "mcir":
+        raise PetlabError(
+            "MCIR's gates share one image at every step, so they cannot go to a scheduler. RTA's can."
+        )
     if fields and gated_images:
         raise PetlabError("Give fields, or gated images to find them from, but not both.")
     given = _fields(fields or ()) or _images(gated_images or ())
@@ -103,7 +109,7 @@ def _corrected(
     source.applied["motion"] = f"{len(gating)} gates from {trace.name}; fields {origin}"
 
     on_grid = [resample_field(warp, job.grid) for warp in warps]
-    solve = _mcir if algorithm == "mcir" else _rta
+    solve = _mcir if algorithm == "mcir" else partial(_rta, scheduler=scheduler)
     image, schedule = solve(job, parts, on_grid, beta)
     settings = {
         **schedule,
@@ -243,15 +249,23 @@ def _mcir(job: Job, parts: list[Corrections], warps: list[Warp], beta: float) ->
     return last(algorithms.mcir(models, None, warps, beta=beta, **schedule)), schedule
 
 
-def _rta(job: Job, parts: list[Corrections], warps: list[Warp], beta: float) -> tuple[np.ndarray, dict]:
+def _rta(
+    job: Job, parts: list[Corrections], warps: list[Warp], beta: float, scheduler: Any
+) -> tuple[np.ndarray, dict]:
     """One gate at a time, since each has sensitivities of its own. The poorest gate limits the subsets."""
     poorest = replace(job)
     poorest.source = min(parts, key=lambda part: part.prompts)
     schedule: dict[str, Any] = poorest.schedule()
     shares = np.array([part.scan.kept_fraction for part in parts])
-    image = np.zeros(job.grid.shape, np.float32)
-    with progress_bar("RTA", len(parts)) as bar, showing_progress(False):
-        for part, warp, share in zip(parts, warps, shares / shares.sum(), strict=True):
-            image += share * last(algorithms.rta([_model(job, part)], None, [warp], beta=beta, **schedule))
-            bar.update()
-    return image, schedule
+    shared = {
+        "job": replace(job),
+        "beta": beta,
+        **schedule,
+    }  # a copy of the job, without the whole scan's events
+    images = run_many(_one_gate, zip(parts, warps, strict=True), shared=shared, scheduler=scheduler)
+    return np.average(images, axis=0, weights=shares).astype(np.float32), schedule
+
+
+def _one_gate(gate: tuple[Corrections, Warp], job: Job, **settings: Any) -> np.ndarray:
+    with showing_progress(False):
+        return last(algorithms.rta([_model(job, gate[0])], None, [gate[1]], **settings))

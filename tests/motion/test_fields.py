@@ -26,6 +26,17 @@ def stretch(place_mm):
     return np.array([0, 3, -12]) * (1 - (place_mm[2] - 5) / 100)
 
 
+@pytest.mark.parametrize("axes", [np.eye(3), np.diag([-1, 1, 1]), [[0.6, 0.8, 0], [-0.8, 0.6, 0], [0, 0, 1]]])
+def test_a_linear_field_is_resampled_exactly(axes):
+    def field(grid):
+        x, y, z = np.broadcast_arrays(*grid.mesh_mm())
+        return np.array([0.1 * y, 0.2 * z, 0.1 * x - 0.05 * z])
+
+    inner = Grid((7, 6, 5), (3.0, 7.0, 9.0), (0, -10, 25), axes)
+    resampled = motion.resample_field(Warp(GRID, field(GRID)), inner)
+    np.testing.assert_allclose(resampled.displacement_mm, field(inner), atol=1e-5)
+
+
 def test_the_model_recovers_quadratic_paths_with_hysteresis(rng):
     grid, amplitudes = Grid((3, 2), 1.0), rng.uniform(2000, 2400, 12)
     inhaling, terms = np.arange(12) % 2 == 0, rng.normal(size=(2, 3, 2, 3, 2))
