@@ -2,5 +2,5 @@
 
 from benchmarks import projectors, whole_job
 
-whole_job.main()  # first, since a child's peak memory is never reported below its parent's
-projectors.main()
+job_s = whole_job.main()  # first, since a child's peak memory is never reported below its parent's
+projectors.main(job_s)

@@ -1,4 +1,4 @@
-"""Time and peak memory of ``petlab recon`` on the simulated SIGNA scan, as whole processes."""
+"""Time and peak memory of whole jobs on the simulated SIGNA scan, as whole processes."""
 
 import os
 import subprocess
@@ -7,38 +7,59 @@ import tempfile
 import time
 from pathlib import Path
 
+_ROW = "{:<44}{:>8}{:>10}{:>10}"
+# The same events ten times over: they lie on the same lines as those of a longer scan would.
+_TENFOLD = """
+import dataclasses, itertools, sys, petlab
+scan = petlab.open_scan(sys.argv[1])
+stream = lambda: itertools.chain.from_iterable(scan.stream() for _ in range(10))
+petlab.reconstruct(dataclasses.replace(scan, stream=stream, kept_fraction=10.0), progress=False).save(sys.argv[2])
+"""
 
-def run_recon(scan: Path, *options: str) -> tuple[float, float]:
+
+def run_python(*arguments: str | Path, **environment: str) -> tuple[float, float]:
     """Seconds, and peak resident memory in GB."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [
-            sys.executable,
-            "-m",
-            "petlab",
-            "recon",
-            str(scan),
-            "-o",
-            f"{folder}/pet.nii.gz",
-            "--quiet",
-        ]
-        start = time.perf_counter()
-        with subprocess.Popen([*command, *options]) as process:
-            _, status, usage = os.wait4(process.pid, 0)
-            process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            raise SystemExit("petlab recon failed.")
-        return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    start = time.perf_counter()
+    with subprocess.Popen([sys.executable, *arguments], env=os.environ | environment) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+        process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise SystemExit("A job failed.")
+    return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def main() -> None:
-    """Print the best of two runs, with and without scatter. The first may have to compile."""
-    scan = Path(os.environ.get("PETLAB_DATA", ""), "signa-phantom", "scan")
-    if not scan.is_dir() or not hasattr(os, "wait4"):
+def main() -> float | None:
+    """Print the table, and return the seconds of the default job."""
+    data = Path(os.environ.get("PETLAB_DATA", ""), "signa-phantom")
+    if not data.is_dir() or not hasattr(os, "wait4"):
         print(
-            "The whole job is skipped: it needs Linux or macOS, and 'signa-phantom' in the folder PETLAB_DATA."
+            "Whole jobs are skipped: they need Linux or macOS, and 'signa-phantom' in the folder PETLAB_DATA."
         )
-        return
-    print(f"{'petlab recon signa-phantom/scan':<34}{'Seconds':>8}{'Peak GB':>11}")
-    for name, options in (("No options", ()), ("--no-scatter", ("--no-scatter",))):
-        seconds, peak_gb = min(run_recon(scan, *options) for _ in range(2))
-        print(f"{name:<34}{seconds:>8.1f}{peak_gb:>11.2f}", flush=True)
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        output, guide = f"{folder}/pet.nii.gz", ("--guide", data / "mr_guide.nii.gz")
+        recon = ("-m", "petlab", "recon", data / "scan", "-o", output, "--quiet")
+        print(_ROW.format("petlab recon signa-phantom/scan", "Seconds", "Relative", "Peak GB"))
+        usual = min(run_python(*recon) for _ in range(3))  # the first may have to compile
+
+        def report(name: str, measured: tuple[float, float]) -> None:
+            print(
+                _ROW.format(
+                    name, f"{measured[0]:.1f}", f"{measured[0] / usual[0]:.2f}", f"{measured[1]:.2f}"
+                ),
+                flush=True,
+            )
+
+        report("No options", usual)
+        report("One thread", run_python(*recon, NUMBA_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1"))
+        report("First run, with compilation", run_python(*recon, NUMBA_CACHE_DIR=folder))
+        for algorithm in ("kem", "hkem"):
+            report(
+                f"--algorithm {algorithm}",
+                min(run_python(*recon, "--algorithm", algorithm, *guide) for _ in range(2)),
+            )
+        for algorithm in ("mlaa", "mlacf", "mlrr"):
+            report(f"--algorithm {algorithm}", run_python(*recon, "--algorithm", algorithm))
+        report("Ten times the events", run_python("-c", _TENFOLD, data / "scan", output))
+        report("import petlab", min(run_python("-c", "import petlab") for _ in range(3)))
+    return usual[0]

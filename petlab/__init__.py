@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from petlab import analysis, corrections, io, joint, motion, priors, simulation
 from petlab.algorithms import bsrem, fbp, hkem, kem, mcir, mlem, osem, osl, rta
+from petlab.batch import run_many
 from petlab.calibration import calibrate, estimate_normalisation
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.geometry import (
@@ -95,6 +96,7 @@ __all__ = [
     "read_image",
     "reconstruct",
     "rta",
+    "run_many",
     "save",
     "show",
     "simulation",

@@ -6,9 +6,10 @@ import numpy as np
 
 from petlab.geometry import Scanner
 from petlab.image import Image
+from petlab.operators.sorting import VIEWS_PER_SUBSET
 
 PROMPTS_PER_SUBSET = 25_000
-_VIEWS_PER_SUBSET = 8
+DENSE_EVENTS_PER_LINE = 0.25  # without TOF, a sinogram is then quicker than a list
 _LEAST_UPDATES = 24
 _PROMPTS_PER_CELL = 50
 _LEAST_FILTER_MM = 7.0
@@ -17,7 +18,7 @@ _REBINNING_DEG = 5.0
 
 def subsets(n_views: int, prompts: float) -> int:
     """As many as leave each subset enough views, and enough counts that no voxel dies for want of one."""
-    return max(1, int(min(n_views // _VIEWS_PER_SUBSET, prompts / PROMPTS_PER_SUBSET)))
+    return max(1, int(min(n_views // VIEWS_PER_SUBSET, prompts / PROMPTS_PER_SUBSET)))
 
 
 def iterations(subsets: int, tof: bool) -> int:

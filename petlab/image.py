@@ -108,11 +108,15 @@ class Image:
 
 
 def _interpolate(array: np.ndarray, to_index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    from scipy import ndimage  # slow to import
-
     values = np.asarray(array, np.result_type(array.dtype, np.float32))
     steps, origin = to_index[:-1, :-1], to_index[:-1, -1]
     samples = np.maximum(np.round(np.linalg.norm(steps, axis=0)), 1).astype(int)
+    if np.allclose(steps, np.diag(steps.diagonal()), atol=1e-9):
+        for size, step, start, count in zip(shape, steps.diagonal(), origin, samples, strict=True):
+            values = _along_first_axis(values, start + step * np.arange(size), step * _spread(count))
+        return np.ascontiguousarray(values)
+    from scipy import ndimage  # slow to import
+
     total = np.zeros(shape, values.dtype)
     for sample in np.ndindex(*samples):
         offset = origin + steps @ ((np.array(sample) + 0.5) / samples - 0.5)
@@ -122,3 +126,19 @@ def _interpolate(array: np.ndarray, to_index: np.ndarray, shape: tuple[int, ...]
         )
         total += inside * ndimage.affine_transform(values, steps, offset, shape, order=1, mode="nearest")
     return total / values.dtype.type(samples.prod())
+
+
+def _spread(count: int) -> np.ndarray:
+    return (np.arange(count) + 0.5) / count - 0.5
+
+
+def _along_first_axis(values: np.ndarray, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The mean of linear samples around each centre. The axis then becomes the last."""
+    total, last = np.zeros((len(centres), *values.shape[1:]), values.dtype), len(values) - 1
+    for places in centres + offsets[:, None]:
+        inside = np.flatnonzero((places >= -0.5) & (places < last + 0.5))
+        low, share = np.divmod(places[inside].clip(0, last), 1)
+        share = share.astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1))
+        lower = values[low.astype(int)]
+        total[inside] += lower + share * (values[np.minimum(low + 1, last).astype(int)] - lower)
+    return np.moveaxis(total / len(offsets), 0, -1)

@@ -24,6 +24,12 @@ def is_asked_for() -> bool:
     return bool(_IS_WANTED.get())
 
 
+def announce(message: str) -> None:
+    """Explain a wait on standard error, unless progress is hidden."""
+    if _IS_WANTED.get() is not False:
+        print(message, file=sys.stderr, flush=True)
+
+
 def progress_bar(description: str, total: int, enabled: bool = True) -> Any:
     """A tqdm bar on standard error that appears after a second and leaves nothing behind."""
     from tqdm import tqdm

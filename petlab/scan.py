@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -114,6 +114,16 @@ class Scan:
             "warnings": list(self.warnings),
         }
 
+    def in_memory(self) -> "Scan":
+        """The same scan with its events read, so that it needs its files no more, as on another computer."""
+        prompts, delayeds = [self.events()], self.delayed_stream and [self.delayeds()]
+        given = self.given_factors and self.given_factors()
+        streams: dict[str, Any] = {"stream": prompts, "delayed_stream": delayeds, "given_factors": given}
+        changes: dict[str, Any] = {
+            name: partial(_same, held) for name, held in streams.items() if held is not None
+        }
+        return replace(self, **changes)
+
     def frame(self, start_s: float, stop_s: float) -> "Scan":
         """The part of the scan with ``start_s <= time < stop_s``."""
         end_s = self.start_s + self.duration_s
@@ -164,3 +174,7 @@ class Scan:
 
     def __repr__(self) -> str:
         return f"<Scan of {self.duration_s:g} s on {self.scanner.name}>"
+
+
+def _same(held: Any) -> Any:
+    return held

@@ -22,11 +22,13 @@ from petlab.errors import PetlabError, PetlabWarning
 from petlab.gantry_maps import MapSource, mu_in_gantry, name_of
 from petlab.geometry import Events, Grid, SinogramLayout
 from petlab.image import Image
+from petlab.kernels.threads import each_in_threads
 from petlab.operators import EventProjector, Model, SinogramProjector
-from petlab.operators.events import sort_events
-from petlab.progress import showing_progress
+from petlab.operators.sorting import sorted_events
+from petlab.progress import progress_bar, showing_progress
 from petlab.scan import Scan
 
+_EVENTS_AT_ONCE = 2**20
 _OFF = "switched off"
 
 
@@ -159,9 +161,7 @@ class Corrections:
     def events(self) -> Events:
         """The prompts, sorted by line, without their times."""
         with showing_progress(self._progress):
-            return sort_events(
-                Events.concatenate(replace(piece, time_s=None) for piece in self.scan.stream())
-            )
+            return sorted_events(self.scan.stream)
 
     @cached_property
     def scatter(self) -> Scatter | None:
@@ -175,20 +175,28 @@ class Corrections:
         """The model of the `events`, for an image on `grid` in gantry coordinates."""
         events, scatter = self.events, self.scatter
         projector = EventProjector(events, grid, tof=tof)
-        background = self.randoms.at(events)
-        background /= projector.tof.n_bins if projector.tof else 1
-        if scatter:
-            background += scatter.at(events, tof)
-        if events.background is not None:
-            if events.tof_bin is not None and not tof:
-                raise PetlabError(
-                    "This scan's ready-made background is for its TOF bins, so TOF must be used."
-                )
-            background += events.background * np.float32(self.scan.kept_fraction)
+        if events.background is not None and events.tof_bin is not None and not tof:
+            raise PetlabError("This scan's ready-made background is for its TOF bins, so TOF must be used.")
+        factors, background = np.empty(len(events), np.float32), np.empty(len(events), np.float32)
+
+        def fill(start: int) -> None:
+            some = np.s_[start : start + _EVENTS_AT_ONCE]
+            piece = events[some]
+            factors[some] = self._factors.at(piece)
+            background[some] = self.randoms.at(piece) / (projector.tof.n_bins if projector.tof else 1)
+            if scatter:
+                background[some] += scatter.at(piece, tof)
+            if piece.background is not None:
+                background[some] += piece.background * np.float32(self.scan.kept_fraction)
+
+        starts = range(0, len(events), _EVENTS_AT_ONCE)
+        with progress_bar("Corrections", len(starts), self._progress) as bar:
+            for _ in each_in_threads(fill, starts, 32 * _EVENTS_AT_ONCE):
+                bar.update()
         support = events.scanner.field_of_view(projector.grid)
         return Model(
             projector,
-            self._factors.at(events),
+            factors,
             background,
             line_factors=self._factors.of_views,
             support=support,

@@ -169,7 +169,8 @@ def starting_map() -> Finding:
 
 @claim(
     6,
-    "The correlation of MLAA's noise with OSEM's and with MLTR's, at a peak of 10 counts; "
+    "The correlation of MLAA's noise with OSEM's and with MLTR's, "
+    "at a peak of 10 counts; "
     "then MLACF's with OSEM's",
     "0.86 and 0.92, ± 0.08; lower",
 )

@@ -26,7 +26,8 @@ class Score(NamedTuple):
     level: float
 
     def __str__(self) -> str:
-        return f"{self.flatness:.2f}; {self.sphere:.2f}; {self.position_mm:.1f} mm; level {self.level / _plain().level:.2f}"
+        level = self.level / _plain().level
+        return f"{self.flatness:.2f}; {self.sphere:.2f}; {self.position_mm:.1f} mm; level {level:.2f}"
 
     @property
     def is_good(self) -> bool:

@@ -8,7 +8,7 @@ import petlab
 # A module may import, as it loads, only from its own line and those above it.
 LAYERS = [
     "errors summary progress",
-    "memory kernels",
+    "extras memory kernels",
     "geometry",
     "image operators",
     "priors analysis",
@@ -17,7 +17,7 @@ LAYERS = [
     "joint",
     "scan sinogram",
     "io motion simulation",
-    "gantry_maps",
+    "batch gantry_maps",
     "scan_model sinogram_model",
     "reconstruction",
     "calibration",

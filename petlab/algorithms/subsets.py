@@ -2,15 +2,18 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from petlab.errors import PetlabError
+from petlab.kernels.threads import each_in_threads
 from petlab.operators.model import Model, checked_counts, non_negative, part_of
 from petlab.progress import is_asked_for, progress_bar
+
+_WORKING_BYTES = 2**27  # to make one subset's sensitivity, on a clinical scanner
 
 Models = Model | Sequence[Model] | Any
 Counts = ArrayLike | Sequence[ArrayLike | None] | None
@@ -21,13 +24,16 @@ class Subset:
 
     def __init__(self, terms: Sequence[tuple[Model, np.ndarray]]) -> None:
         self.terms = terms
+        self._sensitivity: np.ndarray | None = None
 
-    @cached_property
+    @property
     def sensitivity(self) -> np.ndarray:
         """Aᵀ1."""
         if len(self.terms) == 1:
             return self.terms[0][0].sensitivity
-        return np.asarray(sum(model.passing_sensitivity() for model, _ in self.terms))
+        if self._sensitivity is None:
+            self._sensitivity = np.asarray(sum(model.passing_sensitivity() for model, _ in self.terms))
+        return self._sensitivity
 
     def backprojected_ratio(self, image: np.ndarray) -> np.ndarray:
         """Aᵀ(y / ȳ)."""
@@ -91,8 +97,8 @@ def total_sensitivity(parts: Sequence[Subset]) -> np.ndarray:
     """The sum over all subsets."""
     total: Any = 0
     with progress_bar("Sensitivity", len(parts), is_asked_for()) as bar:
-        for part in parts:
-            total = total + part.sensitivity
+        for sensitivity in each_in_threads(attrgetter("sensitivity"), parts, _WORKING_BYTES):
+            total = total + sensitivity
             bar.update()
     return total
 

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="LIST",
         help="a 4D image: durations in s (30,60 or 4x15) or intervals (0-10,50-60)",
     )
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, to share out frames, or the gates of rta")
     add("--fraction", metavar="F", type=float, help="keep only this fraction of the events")
     add("--seed", metavar="N", type=int, default=0, help="for --fraction (default: 0)")
     add_method_options(parser)
@@ -78,60 +80,59 @@ def run(options: argparse.Namespace) -> None:
     scan, corrections = open_with_corrections(options)
     if options.calibration is not None:
         corrections["calibration"] = options.calibration
-    parts: list[Any] = [
-        [scan, *(open_with_corrections(options, bed)[0] for bed in options.beds)] if options.beds else scan
-    ]
+    usual = {"voxel_mm": options.voxel_mm, "tof": not options.no_tof, "psf_mm": options.psf_mm, **corrections}
+    names = ("algorithm", "iterations", "subsets", "filter_mm", "bed_positions_mm")
+    settings = {name: getattr(options, name) for name in names} | usual | method_settings(options)
     if options.frames is not None or options.fraction is not None:
-        if options.beds:
-            raise petlab.PetlabError("--frames and --fraction are for one bed position.")
-        if not isinstance(scan, petlab.Scan):
-            raise petlab.PetlabError(f"{options.scan} is a sinogram. --frames and --fraction need events.")
+        if options.beds or not isinstance(scan, petlab.Scan):
+            raise petlab.PetlabError(
+                "--frames and --fraction need the events of one bed position, not a sinogram or several."
+            )
         if options.fraction is not None:
             scan = scan.thin(options.fraction, np.random.default_rng(abs(options.seed)))
-        parts = (
-            [scan]
-            if options.frames is None
-            else [scan.frame(*times) for times in _frames(options.frames, scan.start_s)]
-        )
-    settings = method_settings(options)
-    shared = {
-        "voxel_mm": options.voxel_mm,
-        "tof": not options.no_tof,
-        "psf_mm": options.psf_mm,
-        **corrections,
-    }
-    subsets, filter_mm = options.subsets, options.filter_mm
-    if options.frames is not None:
-        # Frames can be compared only if they are equally converged, and equally smooth.
-        frames = [part for part in parts if isinstance(part, petlab.Scan)]
-        if subsets is None:
-            subsets = min(defaults.subsets(frame.scanner.n_views, frame.prompts) for frame in frames)
-        filter_mm = filter_mm or 0.0
-        if PET_GUIDES.keys() & set(options.guide or ()):
-            whole = petlab.reconstruct(scan, filter_mm=0, **shared)
-            settings["guide"] = [whole.smooth(PET_GUIDES[g]) if g in PET_GUIDES else g for g in options.guide]
-    images: list[petlab.Image] = []
-    for part in parts:
-        image = petlab.reconstruct(
-            part,
-            options.algorithm,
-            iterations=options.iterations,
-            subsets=subsets,
-            filter_mm=filter_mm,
-            bed_positions_mm=options.bed_positions_mm,
-            **shared,
-            **settings,
-        )
-        images.append(image)
-        if not options.quiet and image.record:
-            _report(image.record, in_full=len(images) == 1)
+    if options.frames is not None and isinstance(scan, petlab.Scan):
+        images = _in_frames(scan, options.frames, settings, usual)
+    else:
+        images = [
+            petlab.reconstruct(
+                [scan, *(open_with_corrections(options, bed)[0] for bed in options.beds)], **settings
+            )
+        ]
     petlab.save(images[0] if options.frames is None else images, options.output)
     if not options.quiet:
+        for image in images:
+            _report(image.record or {}, in_full=image is images[0])
         for name in images[0].companions:
             print(f"Wrote {companion_path(options.output, name)}.")
         print(
             f"Wrote {options.output}, in {'arbitrary units' if images[0].units == 'a.u.' else images[0].units}."
         )
+
+
+def _in_frames(
+    scan: petlab.Scan, text: str, settings: dict[str, Any], usual: dict[str, Any]
+) -> list[petlab.Image]:
+    """Frames can be compared only if they are equally converged, and equally smooth."""
+    times, scheduler = _frames(text, scan.start_s), settings.pop("scheduler", None)
+    frames = [scan.frame(*interval) for interval in times]
+    if settings["subsets"] is None:
+        settings["subsets"] = min(defaults.subsets(scan.scanner.n_views, frame.prompts) for frame in frames)
+    settings["filter_mm"] = settings["filter_mm"] or 0.0
+    if PET_GUIDES.keys() & set(settings.get("guide", ())):
+        whole = petlab.reconstruct(scan, filter_mm=0, **usual)
+        settings["guide"] = [whole.smooth(PET_GUIDES[g]) if g in PET_GUIDES else g for g in settings["guide"]]
+    shared = {"scan": scan.in_memory() if scheduler else scan, "settings": settings}
+    images = petlab.run_many(_one_frame, times, shared=shared, scheduler=scheduler)
+    if scheduler:  # the workers' warnings are not seen here
+        for message in dict.fromkeys(
+            m for image in images for m in image.record["warnings"] if m not in scan.warnings
+        ):
+            warnings.warn(message, petlab.PetlabWarning, stacklevel=2)
+    return images
+
+
+def _one_frame(interval: tuple[float, float], scan: petlab.Scan, settings: dict[str, Any]) -> petlab.Image:
+    return petlab.reconstruct(scan.frame(*interval), **settings)
 
 
 def _frames(text: str, start_s: float) -> list[tuple[float, float]]:

@@ -9,6 +9,7 @@ from petlab.corrections.pairs import PairFactors
 from petlab.corrections.scatter import Scatter
 from petlab.geometry import Events, Scanner, SinogramLayout
 
+_EVENTS_AT_ONCE = 2**23
 _LEAST_CRYSTALS = 48
 _BINS_PER_FWHM = 2.0
 
@@ -44,6 +45,10 @@ class Mashing:
 
     def counts(self, events: Events) -> np.ndarray:
         """The sinogram of some events."""
+        starts = range(0, max(len(events), 1), _EVENTS_AT_ONCE)
+        return np.asarray(sum(self._counts(events[start : start + _EVENTS_AT_ONCE]) for start in starts))
+
+    def _counts(self, events: Events) -> np.ndarray:
         tof_bin = None if events.tof_bin is None else events.tof_bin // self._tof_merged
         a, b = (self._crystal.astype(np.int16)[end] for end in events.crystals)
         # Any counts ride along as times, since a few events fall outside the merged lines.

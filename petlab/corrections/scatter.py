@@ -80,6 +80,15 @@ class Scatter:
         return float(self.sinogram(slices).sum(dtype=float))
 
     def _table_for(self, tof: TimeOfFlight | None) -> np.ndarray:
+        if tof not in self._tables:
+            self._tables[tof] = self._binned(tof)
+        return self._tables[tof]
+
+    @cached_property
+    def _tables(self) -> dict[TimeOfFlight | None, np.ndarray]:
+        return {}
+
+    def _binned(self, tof: TimeOfFlight | None) -> np.ndarray:
         """The table summed over position, or as counts in one TOF bin, at even steps from the first to the last."""
         from scipy.special import ndtr  # slow to import
 

@@ -16,7 +16,7 @@ from petlab.errors import PetlabWarning
 from petlab.geometry import Events, Grid, Scanner, SinogramLayout
 from petlab.image import Image
 from petlab.operators import EventProjector, Model
-from petlab.operators.events import sort_events
+from petlab.operators.sorting import sorted_events
 from petlab.progress import progress_bar, showing_progress
 
 _ENOUGH_EVENTS = 1_500_000
@@ -128,7 +128,7 @@ def _sample_lines(scanner: Scanner, views: np.ndarray) -> tuple[Events, float]:
     sizes = (len(views), scanner.n_radial, len(ring_a))
     view, radial, pair = (quasi_random(_SAMPLE_LINES, 3) * sizes).astype(int).T
     lines = Events(scanner, views[view], radial, ring_a[pair], ring_b[pair])
-    return sort_events(lines), float(np.prod(sizes)) / _SAMPLE_LINES
+    return sorted_events(lambda: [lines]), float(np.prod(sizes)) / _SAMPLE_LINES
 
 
 def _pooling(scanner: Scanner, prompts: float) -> np.ndarray:

@@ -12,6 +12,7 @@ from petlab.errors import PetlabError
 from petlab.geometry.layout import SinogramLayout, as_layout
 from petlab.geometry.scanner import Scanner, require_same_lines
 
+_AT_ONCE = 2**21
 _COLUMNS = ("view", "radial", "ring_a", "ring_b", "tof_bin", "time_s", "counts", "background")
 
 
@@ -198,9 +199,11 @@ class Events:
         The result is dense. At SIGNA size it takes 0.6 GB without TOF and 17 GB with it.
         """
         layout = as_layout(layout)
-        bins, kept = self._bins(layout)
         counts = np.zeros(layout.shape, np.float32)
-        np.add.at(counts.ravel(), bins[kept], np.float32(1) if self.counts is None else self.counts[kept])
+        for start in range(0, max(len(self), 1), _AT_ONCE):
+            some = self[start : start + _AT_ONCE]
+            bins, kept = some._bins(layout)
+            np.add.at(counts.ravel(), bins[kept], np.float32(1) if some.counts is None else some.counts[kept])
         return counts
 
     def _bins(self, layout: SinogramLayout) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from petlab.kernels.compiler import kernel
-from petlab.kernels.lanes import LANES, lane_numbers, splat, store
+from petlab.kernels.lanes import LANES, add_pairs, load, load_pairs, maximum, minimum, splat, store
 from petlab.kernels.sheets import (
     Volume,
     clear,
@@ -19,21 +19,11 @@ from petlab.kernels.timing import Timing, bin_share, cut_mm
 
 
 @kernel
-def sort_by_line(
-    view: np.ndarray, radial: np.ndarray, n_radial: int, starts: np.ndarray, order: np.ndarray
-) -> None:
-    """Counting sort. Fills `order`, and the zeroed `starts` with where each line's events begin in it."""
-    for event in range(len(view)):
-        starts[view[event] * n_radial + radial[event] + 1] += 1
-    for line in range(1, len(starts)):
-        starts[line] += starts[line - 1]
-    for event in range(len(view)):
-        line = view[event] * n_radial + radial[event]
-        order[starts[line]] = event
-        starts[line] += 1
-    for line in range(len(starts) - 1, 0, -1):
-        starts[line] = starts[line - 1]
-    starts[0] = 0
+def claim_places(lines: np.ndarray, next_place: np.ndarray, places: np.ndarray) -> None:
+    """The last step of a counting sort: give each event the next free place of its line."""
+    for event, line in enumerate(lines):
+        places[event] = next_place[np.uintp(line)]
+        next_place[np.uintp(line)] += 1
 
 
 @kernel
@@ -55,57 +45,62 @@ def project_events(
 
     Events ``starts[i]:starts[i + 1]`` lie on ``lines[i]``. `ring_planes` are in planes of the image.
     """
-    n_nodes = volume.intervals + 1
-    sheet = np.zeros(n_nodes * volume.depth + 2 * LANES, np.float32)
-    below = np.empty(n_nodes + LANES, np.int32)
-    lower, upper = (np.empty(n_nodes + LANES, np.float32), np.empty(n_nodes + LANES, np.float32))
+    sheet = np.zeros((volume.intervals + 1) * volume.depth + 2 * LANES, np.float32)
+    batch = np.zeros((7, LANES), np.float32)
     for line in range(len(lines)):
-        if starts[line] == starts[line + 1]:
-            continue
         steps = plan_steps(lines[line], volume)
         first_node, end_node = node_range(steps, volume)
         clear(sheet, first_node * volume.depth, end_node * volume.depth + 1)
         if not adjoint:
             sample_sheet(image, steps, volume, sheet, 0)
         node_mm = lines[line, 4] / volume.intervals
-        rise_per_plane = plane_mm / lines[line, 4]
         cut = cut_mm(timing, node_mm)
         per_cut = 1 / cut if cut > 0 else 0.0
+        half_bin, reach_mm = np.float32(timing.bin_mm / 2 * per_cut), np.float32(cut + timing.bin_mm / 2)
+        rise_per_plane, one = np.float32(plane_mm / lines[line, 4]), np.float32(1)
 
-        for event in range(starts[line], starts[line + 1]):
-            plane_a, plane_b = (ring_planes[np.uintp(ring_a[event])], ring_planes[np.uintp(ring_b[event])])
-            stretch = math.sqrt(1 + ((plane_b - plane_a) * rise_per_plane) ** 2)
-            first, end, centre = first_node, end_node, 0.0
-            if cut > 0:
-                nodes_per_mm = 1 / (node_mm * stretch)
-                offset_mm = (tof_bin[event] - (timing.n_bins - 1) / 2) * timing.bin_mm
-                centre = volume.intervals / 2 + offset_mm * nodes_per_mm
-                reach = (cut + timing.bin_mm / 2) * nodes_per_mm
-                first, end = (max(first, int(centre - reach + 1)), min(end, int(centre + reach + 1)))
-
-            for index in range(0, end - first, LANES):
-                nodes = lane_numbers() + (first + index)
-                weight = splat(stretch)
+        # Each lane is one event, and steps through the nodes that its own TOF bin reaches.
+        for start in range(starts[line], starts[line + 1], LANES):
+            count, most = min(LANES, starts[line + 1] - start), 0
+            for lane in range(LANES):
+                event = np.uintp(start + min(lane, count - 1))
+                a, b = (
+                    np.float32(ring_planes[np.uintp(ring_a[event])]),
+                    np.float32(ring_planes[np.uintp(ring_b[event])]),
+                )
+                stretch = math.sqrt(one + ((b - a) * rise_per_plane) ** 2)
+                first, end, centre = first_node, end_node, np.float32(0)
                 if cut > 0:
-                    to_centre = (nodes - centre) * (node_mm * stretch * per_cut)
-                    weight = weight * bin_share(to_centre, timing.bin_mm / 2 * per_cut)
-                position, upper_share = locate_nodes(nodes, plane_a, plane_b, volume)
-                store(below, index, position)
-                store(lower, index, weight * (1 - upper_share))
-                store(upper, index, weight * upper_share)
+                    nodes_per_mm = one / (np.float32(node_mm) * stretch)
+                    offset_mm = np.float32((tof_bin[event] - (timing.n_bins - 1) / 2) * timing.bin_mm)
+                    centre = np.float32(volume.intervals / 2) + offset_mm * nodes_per_mm
+                    first = max(first, int(centre - reach_mm * nodes_per_mm + one))
+                    end = min(end, int(centre + reach_mm * nodes_per_mm + one))
+                most = max(most, end - first)
+                batch[0, lane], batch[1, lane], batch[2, lane] = a, b, stretch
+                batch[3, lane], batch[4, lane], batch[5, lane] = first, end, centre
+                batch[6, lane] = values[event] if adjoint and lane < count else 0
 
-            count = np.uintp(max(end - first, 0))
-            if adjoint:
-                value = values[event]
-                for node in range(count):
-                    at = np.uintp(below[node])
-                    sheet[at] += value * lower[node]
-                    sheet[at + np.uintp(1)] += value * upper[node]
-            else:
-                total = np.float32(0)
-                for node in range(count):
-                    at = np.uintp(below[node])
-                    total += sheet[at] * lower[node] + sheet[at + np.uintp(1)] * upper[node]
-                values[event] = total
+            plane_a, plane_b, stretches = load(batch, 0), load(batch, LANES), load(batch, 2 * LANES)
+            nodes, ends, centres = load(batch, 3 * LANES), load(batch, 4 * LANES), load(batch, 5 * LANES)
+            given, total, cuts_per_node = load(batch, 6 * LANES), splat(0), stretches * (node_mm * per_cut)
+            for _ in range(most):
+                weight = minimum(maximum(ends - nodes, splat(0)), splat(1)) * stretches  # 0 past a lane's end
+                if cut > 0:
+                    weight = weight * bin_share((nodes - centres) * cuts_per_node, half_bin)
+                below, upper_share = locate_nodes(
+                    minimum(nodes, splat(end_node - 1)), plane_a, plane_b, volume
+                )
+                if adjoint:
+                    weight = weight * given
+                    add_pairs(sheet, below, weight * (1 - upper_share), weight * upper_share)
+                else:
+                    lower, upper = load_pairs(sheet, below)
+                    total += (lower + (upper - lower) * upper_share) * weight
+                nodes += 1
+            if not adjoint:
+                store(batch, 0, total)
+                for lane in range(count):
+                    values[np.uintp(start + lane)] = batch[0, lane]
         if adjoint:
             spread_sheet(image, steps, volume, sheet, 0)

@@ -5,16 +5,18 @@ Arrays must be contiguous; an index counts elements from the start and is not ch
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_PAIR = ir.VectorType(ir.FloatType(), 2)
 _INTS = ir.VectorType(ir.IntType(32), LANES)
 
 
@@ -110,6 +112,65 @@ def transpose_tile(
             builder.store(values, row(target, args[3], args[4], args[5], n), align=4)
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), generate
+
+
+def _pair_addresses(context: Any, builder: Any, array_type: Any, array: Any, indices: Any) -> list[Any]:
+    whole = builder.fptosi(indices, _INTS)
+    lanes = (
+        builder.zext(builder.extract_element(whole, _INTS.element(n)), ir.IntType(64)) for n in range(LANES)
+    )
+    return [_address(context, builder, array_type, array, index, _PAIR) for index in lanes]
+
+
+def _picked(builder: Any, one: Any, other: Any, lanes: Iterable[int]) -> Any:
+    chosen = list(lanes)
+    return builder.shuffle_vector(one, other, ir.Constant(ir.VectorType(ir.IntType(32), len(chosen)), chosen))
+
+
+@intrinsic
+def load_pairs(_typing: Any, array: Any, _indices: Any) -> Any:
+    """The values of a float32 array at each lane's index, and those just after them."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [
+            builder.load(address, align=4) for address in _pair_addresses(context, builder, array, *args)
+        ]
+        while len(parts) > 2:
+            parts = [
+                _picked(builder, a, b, range(2 * a.type.count))
+                for a, b in zip(parts[::2], parts[1::2], strict=True)
+            ]
+        halves = [_picked(builder, parts[0], parts[1], range(first, 2 * LANES, 2)) for first in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(_LANES, 2)(array, _LANES), generate
+
+
+@intrinsic
+def add_pairs(_typing: Any, array: Any, _indices: Any, _first: Any, _second: Any) -> Any:
+    """Add to a float32 array at each lane's index, and just after it. Lanes may share an index."""
+
+    def generate(context: Any, builder: Any, _sig: Any, args: Any) -> None:
+        for lane, address in enumerate(_pair_addresses(context, builder, array, args[0], args[1])):
+            pair = _picked(builder, args[2], args[3], (lane, lane + LANES))
+            builder.store(builder.fadd(builder.load(address, align=4), pair), address, align=4)
+
+    return types.void(array, _LANES, _LANES, _LANES), generate
+
+
+@intrinsic
+def prefetch(_typing: Any, array: Any, _index: Any) -> Any:
+    """Start to fetch a place in an array into the cache. An index outside it does no harm."""
+
+    def generate(context: Any, builder: Any, _sig: Any, args: Any) -> None:
+        address, whole = _address(context, builder, array, args[0], args[1], ir.IntType(8)), _INTS.element
+        signature = ir.FunctionType(ir.VoidType(), [address.type, whole, whole, whole])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(
+            function, [address, whole(1), whole(2), whole(1)]
+        )  # to write, in the second level, as data
+
+    return types.void(array, types.intp), generate
 
 
 def _lane_by_lane(instruction: Callable[[Any, Any, Any], Any]) -> Any:

@@ -13,9 +13,11 @@ import numpy as np
 
 from petlab.kernels.compiler import inline, kernel
 
-_RUN = 512
+_RUN = 2048
 _ROW = _RUN + 16  # rows a power of two apart would compete for the same cache lines
-_FAR = np.float32(32)  # weights below exp(-32) are zero
+_FAR = np.float32(16)  # weights below exp(-16) are zero
+_X = np.linspace(0, _FAR, 99)
+_C5, _C4, _C3, _C2, _C1, _C0 = np.polyfit(_X, np.exp(-_X / 8), 5, w=np.exp(-_X / 2)).astype(np.float32)
 
 
 @inline
@@ -30,12 +32,10 @@ def _measure(out: np.ndarray, guide: np.ndarray, taps: np.ndarray, at: int, offs
 
 @inline
 def _falling(distance: Any) -> Any:
-    """exp(-distance) within 10⁻⁵, as the 32nd power of a polynomial."""
-    x = min(distance, _FAR) * np.float32(-1 / 32)
-    y = np.float32(1) + x * (
-        np.float32(1) + x * (np.float32(1 / 2) + x * (np.float32(1 / 6) + x * np.float32(1 / 24)))
-    )
-    for _ in range(5):
+    """exp(-distance) within 10⁻⁵, as the 8th power of a polynomial."""
+    x = min(distance, _FAR)
+    y = _C0 + x * (_C1 + x * (_C2 + x * (_C3 + x * (_C4 + x * _C5))))
+    for _ in range(3):
         y *= y
     return y if distance < _FAR else np.float32(0)
 
@@ -63,14 +63,29 @@ def weighted_sums(
     start: int,
     stop: int,
 ) -> None:
-    """Add W times each row of `values` to that row of `sums`, where W is `weights` times exp(-distance).
+    """Set each row of `sums` to W times that row of `values`, where W is `weights` times exp(-distance).
 
     `current`, unless empty, is an image and the factor by which each voxel scales its differences.
     """
-    spare = np.empty(_RUN, np.float32)
+    spare, is_plain = (
+        np.empty(_RUN, np.float32),
+        len(taps) == len(values) == 1 and not (len(limits) or current.size),
+    )
     for at in range(start, stop, _RUN):
         run = spare[: min(_RUN, stop - at)]
+        sums[:, at : at + len(run)] = 0
         for number, offset in enumerate(offsets):
+            weight = weights[number]
+            if is_plain:  # the usual case, in one pass
+                here, there, value, total = (
+                    guide[at:],
+                    guide[at + offset :],
+                    values[0, at + offset :],
+                    sums[0, at:],
+                )
+                for i in range(len(run)):
+                    total[i] += _falling((here[i] - there[i]) * (here[i] - there[i])) * weight * value[i]
+                continue
             _measure(run, guide, taps, at, offset)
             centre = at + offset if transpose else at
             if len(limits):
@@ -82,7 +97,6 @@ def weighted_sums(
                 for i in range(len(run)):
                     difference = (here[i] - there[i]) * scale[i]
                     run[i] += difference * difference
-            weight = weights[number]
             for i in range(len(run)):
                 run[i] = _falling(run[i]) * weight
             for row in range(len(values)):

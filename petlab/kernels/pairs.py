@@ -21,10 +21,15 @@ def event_products(
     geometric_plane: np.ndarray,
 ) -> None:
     """Set `out` for each event."""
+    rows = np.arange(len(line_crystals)).astype(np.uintp) % np.uintp(len(geometric))
     for event in range(len(out)):
-        v, u, a, b = view[event], radial[event], ring_a[event], ring_b[event]
-        product = per_crystal[a, line_crystals[v, u, 0]] * per_crystal[b, line_crystals[v, u, 1]]
-        out[event] = product * geometric[v % len(geometric), geometric_plane[a, b], u]
+        v, u = np.uintp(view[event]), np.uintp(radial[event])
+        a, b = np.uintp(ring_a[event]), np.uintp(ring_b[event])
+        product = (
+            per_crystal[a, np.uintp(line_crystals[v, u, 0])]
+            * per_crystal[b, np.uintp(line_crystals[v, u, 1])]
+        )
+        out[event] = product * geometric[rows[v], np.uintp(geometric_plane[a, b]), u]
 
 
 @kernel

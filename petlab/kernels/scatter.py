@@ -134,20 +134,35 @@ def interpolate_events(
     `line_detectors` [view, radial bin, end], `ring_detectors` and `position` are fractional indices into it.
     """
     n_around, _, n_rings, _, n_positions = table.shape
+    rows, on_line = (
+        table.reshape(n_around * n_around, -1),
+        np.zeros(n_rings * n_rings * n_positions + 1, np.float32),
+    )
+    next_b, next_a, after = np.uintp(n_positions), np.uintp(n_rings * n_positions), np.uintp(1)
     for event in range(len(out)):
-        around_a, around_b = line_detectors[view[event], radial[event]]
-        along_a, along_b = ring_detectors[ring_a[event]], ring_detectors[ring_b[event]]
-        i, j = int(around_a), int(around_b)
-        k, m = min(int(along_a), n_rings - 2), min(int(along_b), n_rings - 2)
-        t = int(position[event])
-        later, total = min(t + 1, n_positions - 1), np.float32(0)
-        for di in range(2):
-            for dj in range(2):
-                block = table[(i + di) % n_around, (j + dj) % n_around]
-                around = (1 - abs(around_a - i - di)) * (1 - abs(around_b - j - dj))
-                for dk in range(2):
-                    for dm in range(2):
-                        low, high = block[k + dk, m + dm, t], block[k + dk, m + dm, later]
-                        along = (1 - abs(along_a - k - dk)) * (1 - abs(along_b - m - dm))
-                        total += around * along * (low + (position[event] - t) * (high - low))
-        out[event] = total
+        # Sorted events share their line, and so its interpolation around the ring.
+        if event == 0 or radial[event] != radial[event - 1] or view[event] != view[event - 1]:
+            around_a, around_b = (
+                line_detectors[view[event], radial[event], 0],
+                line_detectors[view[event], radial[event], 1],
+            )
+            i, j = int(around_a), int(around_b)
+            for corner in range(4):
+                di, dj = corner // 2, corner % 2
+                row = rows[(i + di) % n_around * n_around + (j + dj) % n_around]
+                share = np.float32((1 - abs(around_a - i - di)) * (1 - abs(around_b - j - dj)))
+                for n in range(len(row)):
+                    on_line[n] = row[n] * share + (on_line[n] if corner else np.float32(0))
+        along_a, along_b = ring_detectors[np.uintp(ring_a[event])], ring_detectors[np.uintp(ring_b[event])]
+        k, m, t = min(int(along_a), n_rings - 2), min(int(along_b), n_rings - 2), int(position[event])
+        a, b, c = along_a - np.float32(k), along_b - np.float32(m), position[event] - np.float32(t)
+        at = np.uintp((k * n_rings + m) * n_positions + t)
+        near = _between(on_line, at, next_b, b, after, c)
+        out[event] = near + a * (_between(on_line, at + next_a, next_b, b, after, c) - near)
+
+
+@inline
+def _between(values: np.ndarray, at: Any, step: Any, share: Any, other_step: Any, other_share: Any) -> Any:
+    low = values[at] + share * (values[at + step] - values[at])
+    high = values[at + other_step] + share * (values[at + other_step + step] - values[at + other_step])
+    return low + other_share * (high - low)

@@ -147,7 +147,7 @@ def spread_sheet(image: np.ndarray, steps: Steps, volume: Volume, sheet: np.ndar
 
 
 @inline
-def locate_nodes(nodes: Any, plane_a: float, plane_b: float, volume: Volume) -> tuple[Any, Any]:
+def locate_nodes(nodes: Any, plane_a: Any, plane_b: Any, volume: Volume) -> tuple[Any, Any]:
     """Where a ring pair meets 16 nodes: the sheet index just below it, and the share of the value above."""
     z = plane_a + nodes * ((plane_b - plane_a) * (1 / volume.intervals))
     z = minimum(maximum(z, splat(0)), splat(volume.top))

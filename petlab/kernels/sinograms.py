@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from petlab.kernels.compiler import inline, kernel
-from petlab.kernels.lanes import LANES, lane_numbers, load, splat, store, transpose_tile
+from petlab.kernels.lanes import LANES, lane_numbers, load, maximum, prefetch, splat, store, transpose_tile
 from petlab.kernels.sheets import (
     Volume,
     clear,
@@ -20,7 +20,7 @@ from petlab.kernels.sheets import (
     sample_sheet,
     spread_sheet,
 )
-from petlab.kernels.timing import Timing, bin_share, cut_mm
+from petlab.kernels.timing import Timing, cumulative, cut_mm
 
 _NODES_IN_CACHE = 3 * LANES  # so many nodes of 16 clinical sheets fit an L2 cache
 
@@ -63,6 +63,7 @@ def _weigh_nodes(
     spare: np.ndarray,
     ranges: np.ndarray,
     weights: np.ndarray,
+    edges: np.ndarray,
 ) -> None:
     """List, bin after bin, the weights of the nodes in each TOF bin's range, for lines that rise `rise_mm`."""
     shortest, longest = math.inf, 0.0
@@ -75,6 +76,7 @@ def _weigh_nodes(
         spare[2 * LANES + lane] = 1 / cut_mm(timing, flat_mm / volume.intervals) if timing.sigma_mm else 0
     stretches, nodes_mm, per_cut = (load(spare, 0), load(spare, LANES), load(spare, 2 * LANES))
     middle, reach_mm, at = (volume.intervals / 2, cut_mm(timing, 0.0) + timing.bin_mm / 2, 0)
+    known = 0
     for tof_bin in range(timing.n_bins):
         first, end = first_node, end_node
         centre_mm = (tof_bin - (timing.n_bins - 1) / 2) * timing.bin_mm
@@ -86,10 +88,17 @@ def _weigh_nodes(
         for node in range(first, end):
             weight = stretches
             if timing.sigma_mm:
-                to_centre = (nodes_mm * (node - middle) - centre_mm) * per_cut
-                weight = weight * bin_share(to_centre, per_cut * (timing.bin_mm / 2))
+                place_mm = nodes_mm * (node - middle) - centre_mm
+                if node < known:  # one bin's upper edge is the next one's lower
+                    lower = load(edges, node * LANES)
+                else:
+                    lower = cumulative((place_mm + timing.bin_mm / 2) * per_cut)
+                upper = cumulative((place_mm - timing.bin_mm / 2) * per_cut)
+                store(edges, node * LANES, upper)
+                weight = weight * maximum(lower - upper, splat(0))
             store(weights, at, weight)
             at += LANES
+        known = end
 
 
 @inline
@@ -168,7 +177,9 @@ def project_sinogram(
                 plane_a, plane_b = pair_ends[pair, 0], pair_ends[pair, 1]
                 rise = abs(plane_b - plane_a) * plane_mm
                 if abs(rise - weighed_rise) > 1e-6:
-                    _weigh_nodes(block_lines, rise, low, high, volume, timing, spare, ranges, weights)
+                    _weigh_nodes(
+                        block_lines, rise, low, high, volume, timing, spare, ranges, weights, samples
+                    )
                     weighed_rise = rise
                 for node in range(low, high, LANES):
                     position, share = locate_nodes(lane_numbers() + node, plane_a, plane_b, volume)
@@ -176,17 +187,23 @@ def project_sinogram(
                     store(upper_share, node, share)
 
                 out, at = (view * n_planes + pair_plane[pair]) * n_radial + radial, 0
+                for tof_bin in range(n_bins):  # these lie far apart, and arrive while we work
+                    prefetch(bins, out + tof_bin * bin_stride)
+                    prefetch(bins, out + tof_bin * bin_stride + LANES - 1)
                 if n_bins == 1 and adjoint:
                     values = _read_bins(bins, out, count, spare)
                     for node in range(ranges[0, 0], ranges[0, 1]):
                         _add_to_node(packed, below, upper_share, node, values * load(weights, at))
                         at += LANES
                 elif n_bins == 1:
-                    values = splat(0)
+                    values, others = splat(0), splat(0)
                     for node in range(ranges[0, 0], ranges[0, 1]):
-                        values += _read_node(packed, below, upper_share, node) * load(weights, at)
+                        values, others = (
+                            others + _read_node(packed, below, upper_share, node) * load(weights, at),
+                            values,
+                        )
                         at += LANES
-                    _add_to_bins(bins, out, count, spare, values)
+                    _add_to_bins(bins, out, count, spare, values + others)
                 elif adjoint:
                     clear(samples, low * LANES, high * LANES)
                     for tof_bin in range(n_bins):
@@ -200,10 +217,11 @@ def project_sinogram(
                     for node in range(low, high):
                         store(samples, node * LANES, _read_node(packed, below, upper_share, node))
                     for tof_bin in range(n_bins):
-                        values = splat(0)
+                        values, others = splat(0), splat(0)  # two sums, so that neither waits for itself
                         for sample in range(ranges[tof_bin, 0] * LANES, ranges[tof_bin, 1] * LANES, LANES):
-                            values += load(samples, sample) * load(weights, at)
+                            values, others = others + load(samples, sample) * load(weights, at), values
                             at += LANES
+                        values += others
                         _add_to_bins(bins, out + tof_bin * bin_stride, count, spare, values)
 
         if adjoint:

@@ -32,7 +32,8 @@ _C15, _C13, _C11, _C9, _C7, _C5, _C3, _C1 = _fit_cumulative()
 
 
 @inline
-def _cumulative(distance: Any) -> Any:
+def cumulative(distance: Any) -> Any:
+    """The share of a point's counts up to a distance from it, less a half."""
     x = minimum(maximum(distance, splat(-1)), splat(1))
     y = x * x
     return x * (_C1 + y * (_C3 + y * (_C5 + y * (_C7 + y * (_C9 + y * (_C11 + y * (_C13 + y * _C15)))))))
@@ -44,7 +45,7 @@ def bin_share(to_centre: Any, half_width: Any) -> Any:
 
     It is a difference of one cumulative curve, so the bins add up to 1 whatever their width.
     """
-    return maximum(_cumulative(to_centre + half_width) - _cumulative(to_centre - half_width), splat(0))
+    return maximum(cumulative(to_centre + half_width) - cumulative(to_centre - half_width), splat(0))
 
 
 @inline

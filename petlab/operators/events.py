@@ -1,16 +1,19 @@
 """The projector for lists of events."""
 
 import copy
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from petlab.geometry import Events, Grid
-from petlab.kernels.events import project_events, sort_by_line
+from petlab.kernels.events import project_events
 from petlab.operators.base import Operator, as_floats, every_nth
-from petlab.operators.sheets import SheetSpace, as_timing
+from petlab.operators.sheets import as_timing, scanner_space
+from petlab.operators.sorting import line_runs
 
-_EVENTS_PER_SHEET = 60  # making a sheet takes about as long as projecting this many events
+_OPERATIONS_PER_EVENT = 50
+_EVENTS_PER_SHEET = 120  # making a sheet takes about as long as projecting this many events
 
 
 class EventProjector(Operator):
@@ -41,14 +44,14 @@ class EventProjector(Operator):
         self.grid = grid or scanner.grid()
         self.tof = scanner.tof if tof and events.tof_bin is not None else None
         self.image_shape = self.grid.shape
-        self._space = SheetSpace(self.grid, scanner.line_ends_mm, scanner.ring_z_mm, scanner.tof)
-        self._select(events, np.arange(scanner.n_views), *_line_order(events))
+        self._space = scanner_space(scanner, self.grid)
+        self._select(events, np.arange(scanner.n_views), *line_runs(events))
 
     def forward(self, image: ArrayLike) -> np.ndarray:
         """The projection of an image along each event."""
         values = np.empty(self.data_shape, np.float32)
         columns = self._sorted_columns()
-        self._space.project(image, lambda *share: self._run(False, values, columns, *share), self._cost)
+        self._space.project(image, lambda *share: self._run(False, values, columns, *share), *self._effort)
         if self._order is not None:
             values[self._order] = values.copy()
         return values
@@ -57,31 +60,37 @@ class EventProjector(Operator):
         """The backprojection of one value for each event."""
         values = self._sorted(as_floats("list of values", data, self.data_shape, np.float32))
         columns = self._sorted_columns()
-        return self._space.backproject(lambda *share: self._run(True, values, columns, *share), self._cost)
+        return self._space.backproject(lambda *share: self._run(True, values, columns, *share), *self._effort)
 
-    def subset(self, number: int, subsets: int) -> tuple["EventProjector", np.ndarray]:
+    def subset(self, number: int, subsets: int) -> tuple["EventProjector", Any]:
         """The events in every `subsets`-th view, from view `number`."""
-        views = every_nth(number, subsets, len(self.views), "views")
-        n_radial = self.events.scanner.n_radial
-        edges = self._starts[::n_radial]
-        index = np.concatenate(
-            [np.arange(*run) for run in zip(edges[:-1][views], edges[1:][views], strict=True)]
-        )
-        if self._order is not None:
-            index = self._order[index]
+        views = self.views[every_nth(number, subsets, len(self.views), "views")]
+        runs = np.flatnonzero(np.isin(self._line_numbers // self.events.scanner.n_radial, views))
+        counts = np.diff(self._starts)[runs]
+        groups = np.split(runs, np.flatnonzero(np.diff(runs) > 1) + 1) if len(runs) else []
+        spans = [(self._starts[group[0]], self._starts[group[-1] + 1]) for group in groups] or [(0, 0)]
+        index: Any = slice(*spans[0])  # which copies nothing
+        if len(spans) > 1 or self._order is not None:
+            index = np.concatenate([np.arange(*span) for span in spans])
+            index = index if self._order is None else self._order[index]
         part = copy.copy(self)
-        per_line = np.diff(self._starts).reshape(-1, n_radial)[views].ravel()
-        part._select(self.events[index], self.views[views], per_line, None)
+        part._select(self.events[index], views, self._line_numbers[runs], counts, None)
         return part, index
 
     def _select(
-        self, events: Events, views: np.ndarray, per_line: np.ndarray, order: np.ndarray | None
+        self,
+        events: Events,
+        views: np.ndarray,
+        lines: np.ndarray,
+        counts: np.ndarray,
+        order: np.ndarray | None,
     ) -> None:
-        self.events, self.views, self._order = events, views, order
+        self.events, self.views, self._line_numbers, self._order = events, views, lines, order
         self.data_shape = (len(events),)
-        self._lines = self._space.lines[views].reshape(len(per_line), -1)
-        self._starts = np.concatenate([[0], np.cumsum(per_line)])
-        self._cost = self._starts + _EVENTS_PER_SHEET * np.concatenate([[0], np.cumsum(per_line > 0)])
+        self._lines = self._space.lines.reshape(-1, self._space.lines.shape[-1])[lines]
+        self._starts = np.concatenate([[0], np.cumsum(counts)])
+        cost = self._starts + _EVENTS_PER_SHEET * np.arange(len(lines) + 1)
+        self._effort = (cost, _OPERATIONS_PER_EVENT * float(cost[-1]))
 
     def _sorted(self, column: np.ndarray) -> np.ndarray:
         return column if self._order is None else column[self._order]
@@ -106,18 +115,3 @@ class EventProjector(Operator):
             adjoint, image, values, self._lines[start:stop], self._starts[start : stop + 1], *columns,
             space.ring_planes, space.plane_mm, space.volume, as_timing(self.tof),
         )  # fmt: skip
-
-
-def sort_events(events: Events) -> Events:
-    """The events in the order of their transaxial lines, in which everything about them is faster."""
-    order = _line_order(events)[1]
-    return events if order is None else events[order]
-
-
-def _line_order(events: Events) -> tuple[np.ndarray, np.ndarray | None]:
-    """The number of events on each line, and the order that sorts them: None if they are sorted."""
-    scanner = events.scanner
-    starts = np.zeros(scanner.n_views * scanner.n_radial + 1, np.intp)
-    order = np.empty(len(events), np.intp)
-    sort_by_line(events.view, events.radial, scanner.n_radial, starts, order)
-    return np.diff(starts), None if (order[1:] > order[:-1]).all() else order

@@ -85,7 +85,7 @@ class KernelMatrix(Operator):
         image = as_floats("image", data, self.image_shape)
         if image.dtype not in self._row_sums:
             self.forward(image)
-        return self._sums(True, image / self._row_sums[image.dtype])[0].copy()
+        return self._sums(True, image, over=self._row_sums[image.dtype])[0]
 
     def hybrid(
         self, coefficients: ArrayLike, sigma: float = 1.0, distance_voxels: float = 1.0
@@ -104,10 +104,12 @@ class KernelMatrix(Operator):
     def _by_distance(self, sigma_voxels: float) -> np.ndarray:
         return np.exp(-(self._around.steps**2).sum(axis=1) / (2 * sigma_voxels**2)).astype(np.float32)
 
-    def _sums(self, transpose: bool, *images: np.ndarray) -> list[np.ndarray]:
+    def _sums(self, transpose: bool, *images: np.ndarray, over: np.ndarray | float = 1.0) -> list[np.ndarray]:
         around = self._around
-        values = np.stack([around.pad(image) for image in images])
-        sums = np.zeros_like(values)
+        values = np.zeros((len(images), len(around.inside)), images[0].dtype)
+        for image, row in zip(images, values, strict=True):
+            np.divide(image, over, out=around.crop(row))
+        sums = np.empty_like(values)
         guide = (around.guide, around.taps, around.limits, self._current)
         around.run(weighted_sums, transpose, values, sums, around.offsets, self._weights, *guide)
         return [around.crop(row) for row in sums]

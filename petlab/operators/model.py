@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,6 +59,7 @@ class Model:
         self.line_factors = line_factors
         self.support = non_negative("support", support, self.projector.image_shape).astype(bool, copy=False)
         self._parent: Model | None = None
+        self._sensitivity: np.ndarray | None = None
         self._subsets: dict[int, list[tuple[Model, Any]]] = {}
         if isinstance(projector, EventProjector) and self.factors.ndim and line_factors is None:
             raise PetlabError(
@@ -82,17 +82,23 @@ class Model:
         data = np.asarray(data)
         return self.from_projector(self.projector.adjoint(data * _like(self.factors, data)))
 
-    @cached_property
+    @property
     def sensitivity(self) -> np.ndarray:
         """The counts expected from unit activity in each voxel: the backprojection of all factors."""
-        return self._parent.sensitivity if self._parent else self.passing_sensitivity()
+        if self._parent:
+            return self._parent.sensitivity
+        if (
+            self._sensitivity is None
+        ):  # Python 3.11's cached_property would let only one thread work at a time
+            self._sensitivity = self.passing_sensitivity()
+        return self._sensitivity
 
     def passing_sensitivity(self) -> np.ndarray:
         """The `sensitivity`, without keeping it.
 
         :meta private:
         """
-        if "sensitivity" in vars(self) or self._parent:
+        if self._sensitivity is not None or self._parent:
             return self.sensitivity
         if isinstance(self.projector, EventProjector):
             return self._backproject_every_line(self.projector) * self.support
@@ -207,7 +213,7 @@ class _ModelThrough(Model):
         self.projector, self.image_shape = base.projector, operator.image_shape
         self.factors, self.background, self.line_factors = base.factors, base.background, base.line_factors
         self.support = base.support if operator.image_shape == base.image_shape else np.array(True)
-        self._parent, self._subsets = None, {}
+        self._parent, self._sensitivity, self._subsets = None, None, {}
 
     def passing_sensitivity(self) -> np.ndarray:
         if self._parent:

@@ -70,8 +70,10 @@ class Neighbourhood:
 
     def run(self, kernel: Callable[..., None], *arguments: object) -> None:
         """Call ``kernel(*arguments, start, stop)`` on every voxel, in threads."""
-        first = self._first
-        in_threads(lambda i, j: kernel(*arguments, first + i, first + j), len(self.inside) - 2 * first)
+        first, size = self._first, len(self.inside) - 2 * self._first
+        in_threads(
+            lambda i, j: kernel(*arguments, first + i, first + j), size, operations=size * len(self.offsets)
+        )
 
 
 def guide_on(guide: Image | np.ndarray, grid: Grid, name: str = "The guide") -> np.ndarray:

@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from petlab.errors import PetlabError
-from petlab.geometry import Grid, TimeOfFlight
+from petlab.geometry import Grid, Scanner, TimeOfFlight
 from petlab.kernels.lanes import LANES
 from petlab.kernels.sheets import Volume
 from petlab.kernels.threads import in_threads
 from petlab.kernels.timing import Timing
 from petlab.operators.base import as_floats
 
+Work = Callable[[np.ndarray, int, int], None]
+
+_SLABS = 4  # cleared and filled at a time, while they are in the cache
 _NODES_PER_SIGMA = 3
 _LEAST_INTERVALS = 47  # small scanners can afford far better than a plane between nodes
 
@@ -57,38 +62,70 @@ class SheetSpace:
             intervals = max(intervals, length_mm.max() / node_mm)
         self.volume = Volume(grid.shape[0] + 2, grid.shape[1] + 2, depth, top, max(1, math.ceil(intervals)))
 
-    def project(
-        self, image: ArrayLike, work: Callable[[np.ndarray, int, int], None], cost: int | np.ndarray
-    ) -> None:
+    def project(self, image: ArrayLike, work: Work, cost: int | np.ndarray, operations: float) -> None:
         """Run ``work(bordered image, start, stop)`` in threads."""
-        bordered = self._zeros()
-        self._inside(bordered)[...] = as_floats("image", image, self.grid.shape, np.float32)[self._reached]
-        in_threads(lambda start, stop: work(bordered, start, stop), cost)
+        given = as_floats("image", image, self.grid.shape, np.float32)[self._reached]
+        bordered = self._borrow()
+        slabs, inside = bordered.reshape(self.volume.nx, -1), self._inside(bordered)
 
-    def backproject(self, work: Callable[[np.ndarray, int, int], None], cost: int | np.ndarray) -> np.ndarray:
+        def fill(start: int, stop: int) -> None:
+            for x in range(start, stop, _SLABS):
+                rows = np.s_[x : min(x + _SLABS, stop)]
+                slabs[1:-1][rows], inside[rows] = 0, given[rows]
+
+        slabs[0] = slabs[-1] = 0
+        in_threads(fill, len(given), operations=given.size)
+        in_threads(lambda start, stop: work(bordered, start, stop), cost, operations=operations)
+        self._give_back(bordered)
+
+    def backproject(self, work: Work, cost: int | np.ndarray, operations: float) -> np.ndarray:
         """Run ``work(bordered image, start, stop)`` in threads, each on its own image, and add those up."""
 
         def on_own_image(start: int, stop: int) -> np.ndarray:
-            bordered = self._zeros()
+            bordered = self._borrow()
+            bordered.fill(0)
             work(bordered, start, stop)
             return bordered
 
-        first, *others = map(self._inside, in_threads(on_own_image, cost, 4 * math.prod(self.volume[:3])))
-        total = np.zeros(self.grid.shape, np.float32)
-        reached = np.add(first, others.pop() if others else 0, out=total[self._reached])
-        for other in others:
-            reached += other
+        def add_up(start: int, stop: int) -> None:
+            first, *others = (self._inside(image)[start:stop] for image in images)
+            reached = np.add(first, others.pop() if others else 0, out=total[self._reached][start:stop])
+            for other in others:
+                reached += other
+
+        images = in_threads(on_own_image, cost, 4 * math.prod(self.volume[:3]), operations)
+        total = np.empty(self.grid.shape, np.float32)
+        if total[self._reached].size < total.size:
+            total.fill(0)
+        in_threads(add_up, len(total), operations=total.size)
+        self._give_back(*images)
         return total
 
-    def _zeros(self) -> np.ndarray:
-        """A flat image that starts on a cache line, as then does every column."""
+    def _borrow(self) -> np.ndarray:
+        """A flat image that starts on a cache line, as then does every column. Fresh memory is slow to touch."""
         size = math.prod(self.volume[:3])
-        spare = np.zeros(size + LANES, np.float32)
+        with suppress(IndexError):
+            return _spare_images(size).pop()
+        spare = np.empty(size + LANES, np.float32)
         return spare[-(spare.ctypes.data // 4) % LANES :][:size]
+
+    def _give_back(self, *images: np.ndarray) -> None:
+        _spare_images(len(images[0])).extend(images)
 
     def _inside(self, bordered: np.ndarray) -> np.ndarray:
         columns = bordered.reshape(self.volume[:3])[1:-1, 1:-1]
         return columns[..., 0] if self.grid.ndim == 2 else columns[..., 1 : self.volume.top]
+
+
+@lru_cache(maxsize=2)
+def _spare_images(_size: int) -> list[np.ndarray]:
+    return []
+
+
+@lru_cache(maxsize=8)
+def scanner_space(scanner: Scanner, grid: Grid) -> SheetSpace:
+    """The space of a scanner's lines, made once for all its projectors."""
+    return SheetSpace(grid, scanner.line_ends_mm, scanner.ring_z_mm, scanner.tof)
 
 
 def as_timing(tof: TimeOfFlight | None) -> Timing:

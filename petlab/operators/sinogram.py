@@ -14,7 +14,7 @@ from petlab.geometry.layout import as_layout
 from petlab.kernels.lanes import LANES
 from petlab.kernels.sinograms import project_sinogram
 from petlab.operators.base import Operator, as_floats, every_nth
-from petlab.operators.sheets import SheetSpace, as_timing
+from petlab.operators.sheets import SheetSpace, as_timing, scanner_space
 
 
 class SinogramProjector(Operator):
@@ -67,7 +67,7 @@ class SinogramProjector(Operator):
             layout = as_layout(geometry)
             scanner = layout.scanner
             self.grid, self.geometry = (grid or scanner.grid(), layout if tof else layout.without_tof())
-            self._space = SheetSpace(self.grid, scanner.line_ends_mm, scanner.ring_z_mm, scanner.tof)
+            self._space = scanner_space(scanner, self.grid)
             ring_a, ring_b, plane = layout.ring_pairs
         ends = self._space.ring_planes[np.column_stack([ring_a, ring_b])]
         rise = np.round(ends[:, 1] - ends[:, 0], 8)
@@ -80,13 +80,13 @@ class SinogramProjector(Operator):
     def forward(self, image: ArrayLike) -> np.ndarray:
         """The sinogram of an image."""
         sinogram = np.zeros(self._full_shape, np.float32)
-        self._space.project(image, lambda *share: self._run(False, sinogram, *share), self._n_blocks)
+        self._space.project(image, lambda *share: self._run(False, sinogram, *share), *self._effort)
         return sinogram.reshape(self.data_shape)
 
     def adjoint(self, data: ArrayLike) -> np.ndarray:
         """The backprojection of a sinogram."""
         sinogram = as_floats("sinogram", data, self.data_shape, np.float32).reshape(self._full_shape)
-        return self._space.backproject(lambda *share: self._run(True, sinogram, *share), self._n_blocks)
+        return self._space.backproject(lambda *share: self._run(True, sinogram, *share), *self._effort)
 
     def subset(self, number: int, subsets: int) -> tuple["SinogramProjector", Any]:
         """Every `subsets`-th view, from view `number`. The index also fits sinograms without TOF."""
@@ -103,7 +103,9 @@ class SinogramProjector(Operator):
         self.views, self._lines = views, self._space.lines[views]
         n_bins, n_planes = (self.tof.n_bins if self.tof else 1, int(self._pair_plane.max()) + 1)
         self._full_shape = (n_bins, len(views), n_planes, n_radial)
-        self._n_blocks = len(views) * math.ceil(n_radial / LANES)
+        volume = self._space.volume
+        operations = len(views) * n_radial * volume.nx * max(volume.depth, n_planes) / 2
+        self._effort = (len(views) * math.ceil(n_radial / LANES), operations)
         planes = (n_planes,) if len(self._space.ring_planes) > 1 else ()
         self.data_shape = (*((n_bins,) if self.tof else ()), len(views), *planes, n_radial)
 

@@ -57,7 +57,11 @@ class Warp(Operator):
         """The deformed image."""
         source = as_floats("image", image, self.image_shape).reshape(self._shape)
         warped = np.empty_like(source)
-        in_threads(lambda *share: warp(False, source, warped, self._shifts, *share), len(source))
+        in_threads(
+            lambda *share: warp(False, source, warped, self._shifts, *share),
+            len(source),
+            operations=20 * source.size,
+        )
         return warped.reshape(self.image_shape)
 
     def adjoint(self, data: ArrayLike) -> np.ndarray:
@@ -69,7 +73,7 @@ class Warp(Operator):
             warp(True, image, warped, self._shifts, start, stop)
             return image
 
-        total, *others = in_threads(on_own_image, len(warped), warped.nbytes)
+        total, *others = in_threads(on_own_image, len(warped), warped.nbytes, 20 * warped.size)
         for other in others:
             total += other
         return total.reshape(self.image_shape)

@@ -182,6 +182,7 @@ def _sorted_options(algorithm: str, options: dict[str, Any]) -> tuple[dict[str, 
     for name in options.keys() - own.keys() - set(settings_of(Corrections)):
         users = [other for other, method in METHODS.items() if name in settings_of(method)]
         remedy = f"It is for the algorithm {' or '.join(users)}." if users else "Check its spelling."
+        remedy = "It is for frames, and for the algorithm rta." if name == "scheduler" else remedy
         raise PetlabError(f"{algorithm} has no setting '{name}'. {remedy}")
     return own, {name: value for name, value in options.items() if name not in own}
 

@@ -1,5 +1,6 @@
 """What every method is given, and what it gives back."""
 
+import math
 import os
 import warnings
 from collections import deque
@@ -13,7 +14,7 @@ import numpy as np
 from petlab import defaults
 from petlab.errors import PetlabWarning
 from petlab.gantry_maps import name_of
-from petlab.geometry import Grid, ParallelBeam, Scanner
+from petlab.geometry import Grid, ParallelBeam, Scanner, SinogramLayout
 from petlab.image import Image
 from petlab.operators import GaussianBlur, Model, Warp
 from petlab.scan import Scan
@@ -55,12 +56,7 @@ class Job:
     @cached_property
     def problem(self) -> tuple[list[Model], list[np.ndarray | None]]:
         """Each bed's model, with the resolution, and its counts."""
-        pairs = [
-            (bed.source.model(bed.grid, tof=self.tof), None)
-            if isinstance(bed.source, Corrections)
-            else bed.source.problem(bed.grid, self.tof)
-            for bed in self.beds
-        ]
+        pairs = [bed._own_problem() for bed in self.beds]
         return [self.with_resolution(model) for model, _ in pairs], [counts for _, counts in pairs]
 
     def use_attenuation(self, attenuation: Image | bool, how: str | None = None) -> None:
@@ -78,6 +74,18 @@ class Job:
                     for name, value in asked.items()
                 }
             bed.source = new
+
+    def _own_problem(self) -> tuple[Model, np.ndarray | None]:
+        source = self.source
+        if not isinstance(source, Corrections):
+            return source.problem(self.grid, self.tof)
+        lines = SinogramLayout(source.scan.scanner, span=1, tof=False)
+        is_dense = len(source.events) > defaults.DENSE_EVENTS_PER_LINE * math.prod(lines.shape)
+        if is_dense and not (
+            self.uses_tof or source.scan.given_factors or source.events.background is not None
+        ):
+            return source.sinogram_model(lines, self.grid), source.events.histogram(lines)
+        return source.model(self.grid, tof=self.tof), None
 
     def _corrected(self, keywords: dict[str, Any]) -> Corrections | SinogramCorrections:
         kind: Any = Corrections if isinstance(self.data, Scan) else SinogramCorrections

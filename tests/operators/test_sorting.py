@@ -1,0 +1,60 @@
+from dataclasses import replace
+
+import numba
+import numpy as np
+import pytest
+from scans import SCANNER
+
+import petlab
+from petlab import EventProjector, Events, PetlabError, memory
+from petlab.kernels import threads
+from petlab.operators import sorting
+
+
+@pytest.fixture
+def pieces(rng):
+    sizes = (SCANNER.n_views, SCANNER.n_radial, SCANNER.n_rings, SCANNER.n_rings)
+    events = Events(SCANNER, *(rng.integers(size, size=9000) for size in sizes), counts=np.arange(9000))
+    return [events[:4000], events[:0], events[4000:]]
+
+
+@pytest.mark.parametrize("most_held", [10, 10**6])
+def test_sorting_keeps_every_event_and_makes_the_usual_subsets_slices(pieces, most_held, monkeypatch):
+    monkeypatch.setattr(sorting, "_MOST_HELD", most_held)
+    events, given = sorting.sorted_events(lambda: pieces), Events.concatenate(pieces)
+    back = events[np.argsort(events.counts)]
+    for name in ("view", "radial", "ring_a", "ring_b"):
+        np.testing.assert_array_equal(getattr(back, name), getattr(given, name))
+    part, _ = EventProjector(events).subset(3, SCANNER.n_views // 8)
+    assert np.shares_memory(part.events.ring_a, events.ring_a)
+    assert len(part.events) == np.sum(given.view % (SCANNER.n_views // 8) == 3)
+
+
+def test_a_list_that_changes_or_cannot_fit_is_refused(pieces, monkeypatch):
+    monkeypatch.setattr(sorting, "_MOST_HELD", 10)
+    readings = iter([pieces[:1], pieces])
+    with pytest.raises(PetlabError, match="changed while"):
+        sorting.sorted_events(lambda: next(readings))
+    monkeypatch.setattr(memory, "available_bytes", lambda: 1e5)
+    with pytest.raises(PetlabError, match="9,000 events would need"):
+        sorting.sorted_events(lambda: pieces)
+
+
+def test_private_images_are_bounded_on_a_large_machine_and_threads_do_not_nest(monkeypatch):
+    monkeypatch.setattr(numba, "get_num_threads", lambda: 64)
+    shares = threads.in_threads(
+        lambda *share: (share, threads.in_threads(lambda *inner: inner, 9)), 640, 10**8
+    )
+    assert len(shares) == 10
+    assert [share for share, _ in shares] == [(n, n + 64) for n in range(0, 640, 64)]
+    assert all(inner == [(0, 9)] for _, inner in shares)
+
+
+def test_dense_counts_without_tof_take_the_sinogram_path_to_the_same_image(pieces, monkeypatch):
+    events = replace(Events.concatenate(pieces), counts=None)
+    scan = petlab.Scan(scanner=SCANNER, duration_s=1.0, stream=lambda: [events])
+    listed = petlab.reconstruct(scan, voxel_mm=12, iterations=3)
+    monkeypatch.setattr(petlab.defaults, "DENSE_EVENTS_PER_LINE", 0.001)
+    monkeypatch.setattr(petlab.Corrections, "model", None)
+    dense = petlab.reconstruct(scan, voxel_mm=12, iterations=3)
+    np.testing.assert_allclose(dense.array, listed.array, atol=1e-4 * listed.array.max())
