@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: lab test book lint bench studies
+.PHONY: lab test book lint checks bench studies
 
 lab: .venv/has-lab
 	$(BIN)/python book/tools.py lab
@@ -19,6 +19,9 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/python book/lint.py
 	$(BIN)/mypy
+
+checks: .venv/has-checks
+	$(BIN)/python -m pytest checks
 
 bench: .venv/has-core
 	$(BIN)/python -m benchmarks

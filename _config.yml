@@ -2,7 +2,7 @@ title: petlab
 author: the petlab authors
 copyright: "2026"
 only_build_toc_files: true
-exclude_patterns: [".*", _build, "**.ipynb", book/reference/claims]
+exclude_patterns: [".*", _build, notebooks, "**.ipynb", book/reference/claims]
 execute:
   # A cache would miss changes in the package.
   execute_notebooks: force

@@ -6,6 +6,7 @@ python book/tools.py preview PAGE.md FOLDER
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -14,30 +15,33 @@ from pathlib import Path
 
 import jupytext
 
+from petlab.notebook.handout import is_executable, write_book
+
 BOOK = Path(__file__).resolve().parent
-
-
-def executable_pages() -> list[Path]:
-    """The pages whose header names a kernel."""
-    pages = sorted([*BOOK.glob("*.md"), *BOOK.glob("reference/*.md")])
-    return [page for page in pages if "\nkernelspec:" in page.read_text(encoding="utf-8").split("\n#")[0]]
+_BLANK = re.compile(r"(=|return) \.\.\.(\s|$)")
 
 
 def lab(options: list[str]) -> int:
     """Make the notebooks that are missing, and start JupyterLab with any further `options`."""
-    for page in executable_pages():
-        if not page.with_suffix(".ipynb").exists():  # one that exists may hold a reader's work
-            jupytext.write(jupytext.read(page), page.with_suffix(".ipynb"))
+    folder = BOOK.parent / "notebooks"
+    list(write_book(folder))
     as_root = ["--allow-root"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    start = ["--ip=127.0.0.1", "--LabApp.default_url=/lab/tree/index.ipynb", f"--ServerApp.root_dir={BOOK}"]
+    start = ["--ip=127.0.0.1", "--LabApp.default_url=/lab/tree/index.ipynb", f"--ServerApp.root_dir={folder}"]
     return _python("-m", "jupyterlab", *start, *as_root, *options)
 
 
 def test(pages: list[str]) -> int:
-    """Run fresh notebooks of some pages, or of all, away from any that a reader has worked in."""
+    """Run fresh notebooks of some pages, or of all. Each exercise's check must also fail its blank."""
+    every = [
+        page for page in sorted([*BOOK.glob("*.md"), *BOOK.glob("reference/*.md")]) if is_executable(page)
+    ]
     with tempfile.TemporaryDirectory() as folder:
-        for page in map(Path, pages or executable_pages()):
-            jupytext.write(jupytext.read(page), Path(folder, page.stem + ".ipynb"))
+        for page in map(Path, pages or every):
+            notebook = jupytext.read(page)
+            for cell in notebook.cells:
+                if cell.cell_type == "code" and _BLANK.search(cell.source):
+                    cell.source = re.sub(r"^check_", "assert not check_", cell.source, flags=re.M)
+            jupytext.write(notebook, Path(folder, page.stem + ".ipynb"))
         return _python(
             "-m", "pytest", "--nbval-lax", "--nbval-current-env", "--nbval-cell-timeout=600", "-q", folder
         )

@@ -179,6 +179,8 @@ def noise_correlation() -> Finding:
     case, rng = chest(peak=10.0), np.random.default_rng(6)
     schedule: dict = {"subsets": 42, "iterations": 3}
 
+    water = 0.0096 * case.body
+
     def images(counts: np.ndarray) -> np.ndarray:
         both = last(
             petlab.mlaa(
@@ -189,7 +191,7 @@ def noise_correlation() -> Finding:
             last(petlab.osem(case.with_mu(case.mu), counts, **schedule)),
             both.activity,
             last(petlab.mlacf(case.model, counts, scale=case.total, **schedule)).activity,
-            last(petlab.mltr(case.model, counts, activity=case.activity, subsets=42, iterations=15, initial=0.0096 * case.body)),
+            last(petlab.mltr(case.model, counts, activity=case.activity, subsets=42, iterations=15, initial=water)),
             both.mu,
         ])[:, case.body]  # fmt: skip
 

@@ -10,7 +10,7 @@ import petlab
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.progress import showing_progress
 
-_COMMANDS = ("info", "recon", "convert", "calibrate", "simulate")
+_COMMANDS = ("info", "recon", "convert", "calibrate", "simulate", "book")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -97,7 +97,7 @@ def explore(
     except ModuleNotFoundError as error:
         if error.name not in ("IPython", "ipywidgets"):
             raise
-        raise PetlabError('Sliders need Jupyter. In petlab\'s folder, run: pip install ".[lab]"') from None
+        raise PetlabError("Sliders need Jupyter. Install petlab with the extra [lab].") from None
 
 
 def _values(name: str, choices: Iterable[Any]) -> list[Any]:
