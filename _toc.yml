@@ -19,21 +19,29 @@ parts:
       - file: book/10-joint-estimation
       - file: book/11-registration
       - file: book/12-motion
+      - file: book/13-detection
   - caption: Labs
     chapters:
+      - file: book/14-easypet
       - file: book/15-signa
   - caption: Reference
     chapters:
+      - file: book/reference/glossary
+      - file: book/reference/teaching
+      - file: book/reference/features
       - file: book/reference/command-line
       - file: book/reference/methods
       - file: book/reference/motion
       - file: book/reference/api
+      - file: book/reference/examples
       - file: book/reference/corrections
       - file: book/reference/formats
       - file: book/reference/ge
+      - file: book/reference/easypet
       - file: book/reference/simulation
       - file: book/reference/data
       - file: book/reference/performance
+      - file: book/reference/clusters
       - file: book/reference/validation
       - file: book/reference/architecture
       - file: book/reference/writing-chapters

@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     for data in () if names else DATA_SETS.values():
         try:
-            where = str(local_copy(data) or "not downloaded")
+            where = str(local_copy(data) or ("on request" if data.on_request else "not downloaded"))
         except DataUnavailable as error:
             where = str(error)
         print(f"{data.name} ({data.size / 1e6:.1f} MB): {where}\n  {data.description}")

@@ -40,6 +40,8 @@ def fetch(name: str) -> Path:
     data = DATA_SETS[name]
     if folder := local_copy(data):
         return folder
+    if data.on_request:
+        print(f"The licence of '{name}' is {data.licence}.", file=sys.stderr)
     _download(data, cache_folder() / name)
     return cache_folder() / name
 
@@ -47,12 +49,16 @@ def fetch(name: str) -> Path:
 def find(name: str) -> Path | None:
     """As `fetch`, but where the data cannot be had, print why and return None, so that a notebook goes on.
 
-    A GE record, which may be very large, is only looked for on this computer.
+    A GE record, which may be very large, or a set for non-commercial use, is only looked for on this computer.
     """
     if name in RECORDS and not local_record(name):
         print(f"The record '{name}' is downloaded only on request. Run 'python -m data_fetch {name}'.")
         return None
     try:
+        if (data := DATA_SETS.get(name)) and data.on_request and not local_copy(data):
+            print(f"'{name}' is downloaded only on request. Its licence is {data.licence}.")
+            print(f"If you accept that, run 'python -m data_fetch {name}'.")
+            return None
         return fetch(name)
     except DataUnavailable as error:
         print(error)

@@ -24,6 +24,7 @@ class DataSet:
     licence: str
     credit: str
     files: tuple[File, ...]
+    on_request: bool = False  # its licence is one that the user should see first
 
     @property
     def size(self) -> int:
@@ -32,13 +33,19 @@ class DataSet:
 
 
 def _on_github(
-    name: str, description: str, repository: str, commit: str, licence: str, credit: str
+    name: str,
+    description: str,
+    repository: str,
+    commit: str,
+    licence: str,
+    credit: str,
+    on_request: bool = False,
 ) -> DataSet:
     table = resources.files("data_fetch").joinpath(f"files/{name}.tsv").read_text(encoding="utf-8")
     rows = (line.split("\t") for line in table.splitlines())
     files = tuple(File(path, int(size), sha256, upstream) for path, size, sha256, upstream in rows)
     address = f"https://raw.githubusercontent.com/{repository}/{commit}/"
-    return DataSet(name, description, address, licence, credit, files)
+    return DataSet(name, description, address, licence, credit, files, on_request)
 
 
 DATA_SETS = {
@@ -91,6 +98,15 @@ DATA_SETS = {
             "not responsible for any data loss, equipment damage, property loss, or injury to subjects or patients "
             "resulting from the use or misuse of this software package",
             "Fonov et al. (2009, 2011), Montreal Neurological Institute; converted by the nilearn project",
+        ),
+        _on_github(
+            "easypet",
+            "Measured: one turn of an easyPET scan with 32 × 2 crystals in each head; the object is not documented",
+            "crispim-enc/Infinity-Tomographic-Reconstruction",
+            "c13b0fe7bebda54755900d33178a20ecb7e8e8b1",
+            "CC BY-NC-SA 4.0: not for commercial use, and what you make from it must be shared alike",
+            "Encarnação and colleagues",
+            on_request=True,
         ),
         _on_github(
             "stir-demo-sinogram",

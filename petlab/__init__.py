@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from petlab import analysis, corrections, io, joint, motion, priors, simulation
+from petlab import analysis, corrections, easypet, io, joint, motion, priors, simulation
 from petlab.algorithms import bsrem, fbp, hkem, kem, mcir, mlem, osem, osl, rta
 from petlab.batch import run_many
 from petlab.calibration import calibrate, estimate_normalisation
@@ -42,7 +42,7 @@ from petlab.scan_model import Corrections
 from petlab.sinogram import Sinogram
 
 if TYPE_CHECKING:
-    from petlab.notebook import check, explore, show
+    from petlab.notebook import check, explore, reader_study, show
 
 __version__ = "0.1.0"
 
@@ -74,6 +74,7 @@ __all__ = [
     "calibrate",
     "check",
     "corrections",
+    "easypet",
     "estimate_normalisation",
     "explore",
     "fbp",
@@ -94,6 +95,7 @@ __all__ = [
     "osl",
     "priors",
     "read_image",
+    "reader_study",
     "reconstruct",
     "rta",
     "run_many",
@@ -105,7 +107,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Load the notebook tools, and with them matplotlib, only when they are used."""
-    if name in ("check", "explore", "show"):
+    if name in ("check", "explore", "reader_study", "show"):
         from petlab import notebook
 
         return getattr(notebook, name)

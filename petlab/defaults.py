@@ -10,6 +10,7 @@ from petlab.operators.sorting import VIEWS_PER_SUBSET
 
 PROMPTS_PER_SUBSET = 25_000
 DENSE_EVENTS_PER_LINE = 0.25  # without TOF, a sinogram is then quicker than a list
+EASYPET_UPDATES = 10
 _LEAST_UPDATES = 24
 _PROMPTS_PER_CELL = 50
 _LEAST_FILTER_MM = 7.0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from petlab.errors import PetlabError
-from petlab.geometry import ParallelBeam, PatientFrame, SinogramLayout
+from petlab.geometry import ParallelBeam, PatientFrame, Scanner, SinogramLayout
 from petlab.summary import as_html
 
 
@@ -52,6 +52,14 @@ class Sinogram:
         from petlab.io.saving import save
 
         save(self, path)
+
+    @property
+    def lines(self) -> Scanner | ParallelBeam:
+        """What knows its views and its field of view.
+
+        :meta private:
+        """
+        return self.geometry.scanner if isinstance(self.geometry, SinogramLayout) else self.geometry
 
     def info(self) -> dict[str, Any]:
         """Its main facts, ready for JSON."""

@@ -9,17 +9,9 @@ import numpy as np
 from petlab.corrections.attenuation import sinogram_survival
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.gantry_maps import MapSource, mu_in_gantry, name_of
-from petlab.geometry import Grid, ParallelBeam, Scanner, SinogramLayout
+from petlab.geometry import Grid, SinogramLayout
 from petlab.operators import Model, SinogramProjector
-from petlab.scan import Scan
 from petlab.sinogram import Sinogram
-
-
-def lines_of(data: Scan | Sinogram) -> Scanner | ParallelBeam:
-    """What knows the views and the field of view."""
-    if isinstance(data, Scan):
-        return data.scanner
-    return data.geometry.scanner if isinstance(data.geometry, SinogramLayout) else data.geometry
 
 
 class SinogramCorrections:
@@ -47,7 +39,7 @@ class SinogramCorrections:
             name = next(iter(sinogram.files.values()), "The sinogram")
             raise PetlabError(f"{name} holds NaN or infinity. Zero those bins, and give them a factor of 0.")
         body = None if isinstance(attenuation, bool) or attenuation in (None, "none") else attenuation
-        self.mu = mu_in_gantry(body, attenuation_units, hardware, self.patient, lines_of(sinogram).grid())
+        self.mu = mu_in_gantry(body, attenuation_units, hardware, self.patient, sinogram.lines.grid())
         self.applied, self.not_applied = (
             {},
             {"scatter": "it is not estimated for a sinogram: put it in the background"},
@@ -71,9 +63,7 @@ class SinogramCorrections:
         """Facts for the record."""
         return {"patient_position": self.patient.position, "counts": {"prompts": self.prompts}}
 
-    def problem(
-        self, grid: Grid, tof: bool, keep_negative: bool = False, attenuation: bool = True
-    ) -> tuple[Model, np.ndarray]:
+    def problem(self, grid: Grid, tof: bool, keep_negative: bool = False) -> tuple[Model, np.ndarray]:
         """The model and its counts."""
         sinogram, geometry = self._sinogram, self._sinogram.geometry
         counts = sinogram.array
@@ -84,7 +74,7 @@ class SinogramCorrections:
                 np.broadcast_to(a, geometry.shape).sum(axis=0) for a in (counts, background)
             )
             factors = factors.mean(axis=0) if factors.ndim == len(geometry.shape) else factors
-        if attenuation and self.mu is not None:
+        if self.mu is not None:
             factors = factors * sinogram_survival(self.mu, geometry)
         support: np.ndarray | bool = True
         if isinstance(geometry, SinogramLayout):

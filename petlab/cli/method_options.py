@@ -5,6 +5,8 @@ from typing import Any
 
 from petlab.algorithms.filtered_backprojection import WINDOWS
 from petlab.algorithms.penalised import FORMS
+from petlab.cli.options import numbers
+from petlab.easypet_model import EASYPET_SETTINGS
 from petlab.motion.gating import KINDS, SIZES
 from petlab.reconstruction import METHODS, settings_of
 from petlab.reconstruction.guided import PRIORS
@@ -52,8 +54,15 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
     add("--fields", "a motion field for each gate (default: found from the PET)", metavar="FILE", nargs="+")
     add("--gated-images", "gated MR to find the fields from", metavar="IMAGE", nargs="+")
 
+    small = parser.add_argument_group("easyPET scans").add_argument
+    small("--window-kev", metavar="LOW,HIGH", type=numbers, help="default: 400,550 for .easypet files")
+    small("--turns", metavar="N", type=int, help="use only the first N")
+    small("--top-offset-deg", metavar="A", type=float, help="added to the top motor's angle")
+    small("--crystal-width", action="store_true", default=None, help="model it")
+    small("--slices", metavar="ROWS", type=int, help="slice by slice, from rows at most so far apart")
+
 
 def method_settings(options: argparse.Namespace) -> dict[str, Any]:
     """Those that the user has given."""
-    names = {name for method in METHODS.values() for name in settings_of(method)}
+    names = {name for method in METHODS.values() for name in settings_of(method)} | {*EASYPET_SETTINGS}
     return {name: value for name, value in vars(options).items() if name in names and value is not None}

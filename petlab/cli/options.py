@@ -8,6 +8,7 @@ from petlab.corrections import DeadTime
 from petlab.corrections.mu_maps import UNITS
 from petlab.corrections.scatter_scaling import METHODS
 from petlab.io.ge.pifa import is_pifa
+from petlab.reconstruction.job import Data
 
 
 def numbers(text: str) -> list[float]:
@@ -45,7 +46,7 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
 
 def open_with_corrections(
     options: argparse.Namespace, path: str | None = None
-) -> tuple[petlab.Scan | petlab.Sinogram, dict[str, Any]]:
+) -> tuple[Data, dict[str, Any]]:
     """The scan, or that at `path`, and the keywords for `petlab.Corrections` that the user has set."""
     given_pifa = is_pifa(options.attenuation)
     scan = petlab.open_scan(

@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.io import mmr
@@ -13,6 +14,9 @@ from petlab.io.interfile.header import Header, is_header
 from petlab.scan import Scan
 from petlab.sinogram import Sinogram
 
+if TYPE_CHECKING:
+    from petlab import easypet
+
 
 def open_scan(
     path: PathLike,
@@ -21,14 +25,15 @@ def open_scan(
     pifa: export.Choice = None,
     factors: PathLike | None = None,
     background: PathLike | None = None,
-) -> Scan | Sinogram:
+) -> "Scan | Sinogram | easypet.Scan":
     """Open raw PET data. Events are not read until they are needed.
 
     Parameters
     ----------
     path : file or folder
-        A GE export or one of its emission files, Siemens mMR list mode, an Interfile sinogram, or a file
-        that petlab saved. Names do not matter. Where a folder holds several scans, the error lists them.
+        A GE export or one of its emission files, Siemens mMR list mode, an Interfile sinogram, an
+        easyPET's files, or a file that petlab saved.
+        Names do not matter. Where a folder holds several scans, the error lists them.
     norm, pifa : path or False, optional
         For GE data: the normalisation and the attenuation file, or False for none. By default they are
         looked for in the folder, or beside the file.
@@ -38,8 +43,9 @@ def open_scan(
     Returns
     -------
     Scan or Sinogram
-        A `Sinogram` for Interfile and for a saved one.
+        A `Sinogram` for Interfile and for a saved one; an `easypet.Scan` for an easyPET.
     """
+    from petlab.easypet import readers
     from petlab.io import native
     from petlab.io.interfile import sinograms
 
@@ -48,11 +54,20 @@ def open_scan(
         terms = [existing(other) for other in (factors, background) if other]
         inside = [file for file in files_in(path) if not any(map(file.samefile, terms))]
         survey = search.survey(inside)
-        path = _only_scan(path, inside, survey.scans, survey.faults)
+        if (
+            survey.scans
+            or survey.faults
+            or other_scans(inside)
+            or any(map(mmr.is_list_data, inside))
+            or not readers.candidates(inside)
+        ):
+            path = _only_scan(path, inside, survey.scans, survey.faults)
 
-    data: Scan | Sinogram
-    is_ge = kind_of(path) in (LIST, SINOGRAM)
-    if is_ge and (scan := export.open_export(given_path, norm=norm, pifa=pifa)):
+    data: Scan | Sinogram | easypet.Scan
+    is_ge = path.is_file() and kind_of(path) in (LIST, SINOGRAM)
+    if path.is_dir() or readers.candidates([path]):
+        data = readers.open_files(path)
+    elif is_ge and (scan := export.open_export(given_path, norm=norm, pifa=pifa)):
         data = scan
     elif native.is_native(path):
         data = native.read_native(path)
@@ -102,8 +117,9 @@ def why_not_a_scan(path: Path) -> str:
     if head(path).startswith(HDF5_MAGIC):
         return f"{path} is HDF5, but not a GE raw data file (RDF): it has no GE header. Give the file from the console."
     return (
-        f"{path} is not in a format that petlab knows: GE RDF9, Siemens mMR list mode, Interfile, NIfTI, DICOM or its "
-        "own. If it is from a GE scanner, it is RDF8 or older, which is not read. Otherwise give its header or folder."
+        f"{path} is not in a format that petlab knows: GE RDF9, Siemens mMR list mode, Interfile, NIfTI, DICOM, "
+        "easyPET or its own. If it is from a GE scanner, it is RDF8 or older, which is not read. "
+        "Otherwise give its header or folder."
     )
 
 

@@ -15,12 +15,13 @@ from petlab.io.interfile.header import Header, is_header
 from petlab.io.interfile.images import write_interfile
 from petlab.io.interfile.sinograms import write_sinogram
 from petlab.io.nifti import write_fields, write_nifti
+from petlab.io.tiff import write_tiff
 from petlab.scan import Scan
 from petlab.sinogram import Sinogram
 
 RECORD_VERSION = 1
 _NIFTI = (".nii.gz", ".nii")
-_IMAGE_ENDINGS = (*_NIFTI, ".hv", ".dcm")
+_IMAGE_ENDINGS = (*_NIFTI, ".hv", ".dcm", ".tif", ".tiff")
 _ALSO_WRITTEN = {
     ".hv": (".v",),
     ".hs": (".s", "_factors.hs", "_factors.s", "_background.hs", "_background.s"),
@@ -31,7 +32,8 @@ def save(data: Image | Sequence[Image] | Sinogram | Scan | Events, path: PathLik
     """Write a file, whole or not at all. The ending of `path` gives the format.
 
     ==================  ===========================================================================
-    Image               ``.nii.gz`` or ``.nii``; ``.hv`` (Interfile); ``.dcm`` (a folder of DICOM)
+    Image               ``.nii.gz`` or ``.nii``; ``.hv`` (Interfile); ``.dcm`` (a folder of DICOM);
+                        ``.tif``, for ImageJ, with the voxel size but no position
     list of Images      ``.nii.gz`` or ``.nii``, as time frames
     Sinogram            ``.h5`` (petlab's own); ``.hs`` (Interfile)
     Scan or Events      ``.h5``. Events open again as a scan.
@@ -68,6 +70,8 @@ def save(data: Image | Sequence[Image] | Sinogram | Scan | Events, path: PathLik
             write_nifti(frames, scratch)
         elif ending == ".hv":
             write_interfile(frames[0], scratch)
+        elif ending != ".dcm":
+            write_tiff(frames[0], scratch)
         else:
             from petlab.io.dicom.writer import write_series
 

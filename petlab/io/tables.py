@@ -4,13 +4,14 @@ import codecs
 import csv
 import re
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from petlab.errors import PetlabError, PetlabWarning
-from petlab.io.files import PathLike, existing, obvious_fault
+from petlab.io.files import PathLike, existing, head, obvious_fault
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -34,16 +35,19 @@ class Table(NamedTuple):
     preamble: str  # the text above the numbers
 
 
-def read_table(path: PathLike) -> Table:
+def read_table(path: PathLike, labels: Mapping[str, str] | None = None) -> Table:
     """Read the numbers below any title and header. Rows that lack a value are left out, with a warning.
 
     Columns without any number are left out. Where no number has a decimal point, "0,5" is one number,
-    unless the header too has a comma.
+    unless the header too has a comma. `labels` are words that stand for numbers at the end of a row.
     """
-    lines = list(enumerate(_text(existing(path)).splitlines(), 1))
+    text = text_of(existing(path))
+    for label, number in (labels or {}).items():
+        text = re.sub(rf'(?<=[\d"])([\s;,|]+"?){label}("?[ \t;,]*)(?=[\r\n]|$)', rf"\g<1>{number}\2", text)
+    lines = list(enumerate(text.splitlines(), 1))
     first = next((i for i, (_, line) in enumerate(lines) if _is_data(line)), None)
     if first is None:
-        raise PetlabError(f"{path} has no rows of numbers. Save it as CSV, with times in seconds.")
+        raise PetlabError(f"{path} has no rows of numbers. Save it as CSV.")
     above = [line.lstrip("#% ") for _, line in lines[:first] if line.strip(' \t;,"')]
     body = [
         (n, line) for n, line in lines[first:] if line.strip(' \t;,"\x1a') and line.lstrip()[0] not in "#%"
@@ -70,7 +74,17 @@ def read_table(path: PathLike) -> Table:
     )
 
 
-def _text(path: Path) -> str:
+def looks_like_table(path: Path) -> bool:
+    """Whether a file is text that soon comes to rows of two numbers or more."""
+    lines = head(path, 4096).replace(b"\0", b"").decode("latin-1").splitlines()[:-1]
+    rows = [line for line in lines if line.strip(' \t;,"')][-8:]
+    return len(rows) > 2 and all(
+        re.fullmatch(r'[\s"]*[-+]?[\d.][-+\d.,;|"\seE]*[\s,;|][-+\d.,;"\seEABab]+', row) for row in rows
+    )
+
+
+def text_of(path: Path) -> str:
+    """A file's text, in whatever encoding it was saved."""
     if fault := f"{path} is a folder. Give a CSV file." if path.is_dir() else obvious_fault(path):
         raise PetlabError(fault.replace("Unpack it first.", "Unpack it first, or save a workbook as CSV."))
     data = path.read_bytes()

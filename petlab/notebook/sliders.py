@@ -85,7 +85,7 @@ def explore(
         controls.append(_Slider(labels.get(name, _label(name)), ticks, index))
 
     def render(position: tuple[int, ...]) -> bytes:
-        return _render(
+        return rendered(
             draw, {name: values[name][index] for name, index in zip(values, position, strict=True)}
         )
 
@@ -106,7 +106,8 @@ def _values(name: str, choices: Iterable[Any]) -> list[Any]:
     raise PetlabError(f"The slider '{name}' needs a list of values, such as [1, 10, 100], not {choices!r}.")
 
 
-def _render(draw: Callable[..., Any], arguments: dict[str, Any]) -> bytes:
+def rendered(draw: Callable[..., Any], arguments: dict[str, Any], kind: str = "webp") -> bytes:
+    """The one figure that ``draw(**arguments)`` makes, as the bytes of a picture."""
     before = set(plt.get_fignums())
     try:
         draw(**arguments)
@@ -117,10 +118,10 @@ def _render(draw: Callable[..., Any], arguments: dict[str, Any]) -> bytes:
         picture = io.BytesIO()
         plt.savefig(
             picture,
-            format="webp",
+            format=kind,
             dpi=_DOTS_PER_INCH,
             facecolor="white",
-            pil_kwargs={"quality": 85, "method": 2},
+            pil_kwargs={"quality": 85, "method": 2} if kind == "webp" else {},
         )
         return picture.getvalue()
     finally:

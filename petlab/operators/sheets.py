@@ -28,7 +28,12 @@ class SheetSpace:
     """A grid with its border, the transaxial lines and rings in its voxels, and the nodes on those lines."""
 
     def __init__(
-        self, grid: Grid, line_ends_mm: np.ndarray, ring_z_mm: ArrayLike, tof: TimeOfFlight | None
+        self,
+        grid: Grid,
+        line_ends_mm: np.ndarray,
+        ring_z_mm: ArrayLike,
+        tof: TimeOfFlight | None,
+        oblique: bool = True,
     ) -> None:
         ring_z_mm = np.asarray(ring_z_mm, float)
         if not grid.is_aligned:
@@ -56,7 +61,9 @@ class SheetSpace:
             self._reached, self.ring_planes, top = np.s_[:, :, first:stop], planes - first, stop - first + 1
             depth = LANES * math.ceil((top + 2) / LANES)
         # No line may climb more than a plane between nodes, and the TOF profile must be well sampled.
-        intervals = max(float(np.ptp(self.ring_planes)), _LEAST_INTERVALS if len(ring_z_mm) > 1 else 0)
+        intervals = (
+            max(float(np.ptp(self.ring_planes)), _LEAST_INTERVALS) if oblique and len(ring_z_mm) > 1 else 0
+        )
         if tof:
             node_mm = max(tof.sigma_mm / _NODES_PER_SIGMA, min(grid.voxel_mm[:2]) / 4)
             intervals = max(intervals, length_mm.max() / node_mm)

@@ -60,7 +60,11 @@ class SinogramProjector(Operator):
             self.grid = grid or geometry.grid()
             self.geometry: SinogramLayout | ParallelBeam = geometry if tof else replace(geometry, tof=None)
             self._space = SheetSpace(
-                self.grid, _parallel_lines(geometry, self.grid), geometry.plane_z_mm, geometry.tof
+                self.grid,
+                _parallel_lines(geometry, self.grid),
+                geometry.plane_z_mm,
+                geometry.tof,
+                oblique=False,
             )
             ring_a = ring_b = plane = np.arange(geometry.n_planes, dtype=np.int32)
         else:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 import petlab
 from petlab import defaults
+from petlab.easypet_model import EASYPET_SETTINGS
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.gantry_maps import warn_of_activity_outside
 from petlab.geometry import Grid
@@ -25,13 +26,12 @@ from petlab.operators import GaussianBlur
 from petlab.progress import showing_progress
 from petlab.reconstruction import attenuation, gated, guided, plain
 from petlab.reconstruction.beds import placed
-from petlab.reconstruction.job import Job, Result
+from petlab.reconstruction.job import Data, Job, Result, lines_of
 from petlab.scan import Scan
 from petlab.scan_model import Corrections
 from petlab.sinogram import Sinogram
-from petlab.sinogram_model import lines_of
 
-Source = Scan | Sinogram | str | os.PathLike[str]
+Source = Data | str | os.PathLike[str]
 
 # Each takes a Job. Its keyword-only parameters are its own settings, in Python and on the command line.
 METHODS: dict[str, Callable[..., Result]] = {
@@ -69,7 +69,7 @@ def reconstruct(
 
     Parameters
     ----------
-    scan : Scan, Sinogram, or a path for `open_scan`
+    scan : Scan, Sinogram, easypet.Scan, or a path for `open_scan`
         A list of them are bed positions, and are reconstructed together into one volume.
     algorithm : str
         One of those in :doc:`methods`. MLEM is "osem" with one subset.
@@ -121,7 +121,8 @@ def reconstruct(
             warnings.warn("There are no counts, so the image is zero.", PetlabWarning, stacklevel=2)
         image = Image(result.array, job.grid, source.units)
         if filter_mm is None:
-            filter_mm = defaults.filter_mm(image, prompts) if algorithm not in _SMOOTH else 0.0
+            is_clinical = algorithm not in _SMOOTH and isinstance(data, Scan | Sinogram)
+            filter_mm = defaults.filter_mm(image, prompts) if is_clinical else 0.0
         image = image.smooth(filter_mm)
         if not np.isfinite(image.array).all():
             raise PetlabError(
@@ -179,7 +180,7 @@ def _sorted_options(algorithm: str, options: dict[str, Any]) -> tuple[dict[str, 
     if algorithm not in METHODS:
         raise PetlabError(f"Unknown algorithm '{algorithm}'. Use one of {', '.join(METHODS)}.")
     own = {name: value for name, value in options.items() if name in settings_of(METHODS[algorithm])}
-    for name in options.keys() - own.keys() - set(settings_of(Corrections)):
+    for name in options.keys() - own.keys() - {*settings_of(Corrections), *EASYPET_SETTINGS}:
         users = [other for other, method in METHODS.items() if name in settings_of(method)]
         remedy = f"It is for the algorithm {' or '.join(users)}." if users else "Check its spelling."
         remedy = "It is for frames, and for the algorithm rta." if name == "scheduler" else remedy
@@ -196,8 +197,8 @@ def _psf_widths(psf_mm: ArrayLike | None, grid: Grid) -> tuple[float, ...] | Non
     return tuple(widths[[0, 0, -1]][: grid.ndim].tolist()) if widths.any() else None
 
 
-def _open(path: Source, attenuation: Any) -> Scan | Sinogram:
-    if isinstance(path, Scan | Sinogram):
+def _open(path: Source, attenuation: Any) -> Data:
+    if isinstance(path, Data):
         return path
     return open_scan(
         path, pifa=None if attenuation is True else attenuation if is_pifa(attenuation) else False

@@ -9,14 +9,13 @@ import numpy as np
 
 from petlab.errors import PetlabError, PetlabWarning
 from petlab.geometry import Grid
+from petlab.reconstruction.job import Data, lines_of
 from petlab.scan import Scan
-from petlab.sinogram import Sinogram
-from petlab.sinogram_model import lines_of
 
 
 def placed(
-    beds: Sequence[Scan | Sinogram], positions_mm: Sequence[float] | None, grid: Grid
-) -> tuple[list[Scan | Sinogram], list[Grid]]:
+    beds: Sequence[Data], positions_mm: Sequence[float] | None, grid: Grid
+) -> tuple[list[Data], list[Grid]]:
     """The beds, at any given positions, and the volume that covers them all as a grid in each one's gantry."""
     first = beds[0]
     if positions_mm is not None:
@@ -51,7 +50,7 @@ def placed(
     return list(beds), [Grid((*grid.shape[:2], planes), grid.voxel_mm, middle - centre) for centre in centres]
 
 
-def _moved(bed: Scan | Sinogram, z_mm: float) -> Scan | Sinogram:
+def _moved(bed: Data, z_mm: float) -> Data:
     """A scan's own attenuation map moves with it."""
     bed = replace(bed, patient=bed.patient.moved((0, 0, z_mm)))
     if isinstance(bed, Scan) and bed.attenuation:

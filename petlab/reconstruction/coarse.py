@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import cast
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from petlab.memory import require_memory
 from petlab.operators import Model, SinogramProjector
 from petlab.reconstruction.job import Job
 from petlab.scan_model import Corrections
+from petlab.sinogram import Sinogram
+from petlab.sinogram_model import SinogramCorrections
 
 _VIEWS_PER_SUBSET, _MOST_SUBSETS = 4, 14
 _ARRAYS = 6  # of a sinogram's size, at once
@@ -55,7 +58,7 @@ class CoarseProblem:
                 model = Model(projector, mashing.summed(source.efficiency), randoms, support=support)
                 counts = mashing.counts(source.events)
             else:
-                model, counts = source.problem(grid, tof=True, attenuation=False)
+                model, counts = SinogramCorrections(cast(Sinogram, bed.data)).problem(grid, tof=True)
             self._bare.append(model)
             self._mashings.append(mashing)
             self.counts.append(counts)

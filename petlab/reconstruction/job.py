@@ -11,8 +11,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from petlab import defaults
-from petlab.errors import PetlabWarning
+from petlab import defaults, easypet
+from petlab.easypet_model import EASYPET_SETTINGS, EasypetCorrections
+from petlab.errors import PetlabError, PetlabWarning
 from petlab.gantry_maps import name_of
 from petlab.geometry import Grid, ParallelBeam, Scanner, SinogramLayout
 from petlab.image import Image
@@ -20,16 +21,23 @@ from petlab.operators import GaussianBlur, Model, Warp
 from petlab.scan import Scan
 from petlab.scan_model import Corrections
 from petlab.sinogram import Sinogram
-from petlab.sinogram_model import SinogramCorrections, lines_of
+from petlab.sinogram_model import SinogramCorrections
 
 Iterate = TypeVar("Iterate")
+Data = Scan | Sinogram | easypet.Scan
+Source = Corrections | SinogramCorrections | EasypetCorrections
+
+
+def lines_of(data: Data) -> Scanner | ParallelBeam | easypet.Scan:
+    """What knows the views and the field of view."""
+    return data.scanner if isinstance(data, Scan) else data.lines if isinstance(data, Sinogram) else data
 
 
 @dataclass
 class Job:
     """One scan with the settings that all methods share. Nothing slow happens until `problem` is used."""
 
-    data: Scan | Sinogram
+    data: Data
     corrections: dict[str, Any]
     grid: Grid  # in the gantry
     tof: bool
@@ -39,12 +47,12 @@ class Job:
     other_beds: list["Job"] = field(default_factory=list)  # each with the same voxels, in its own gantry
 
     @cached_property
-    def source(self) -> Corrections | SinogramCorrections:
+    def source(self) -> Source:
         """The corrections."""
         return self._corrected(self.corrections)
 
     @property
-    def lines(self) -> Scanner | ParallelBeam:
+    def lines(self) -> Scanner | ParallelBeam | easypet.Scan:
         """What knows the views and the field of view."""
         return lines_of(self.data)
 
@@ -87,8 +95,12 @@ class Job:
             return source.sinogram_model(lines, self.grid), source.events.histogram(lines)
         return source.model(self.grid, tof=self.tof), None
 
-    def _corrected(self, keywords: dict[str, Any]) -> Corrections | SinogramCorrections:
-        kind: Any = Corrections if isinstance(self.data, Scan) else SinogramCorrections
+    def _corrected(self, keywords: dict[str, Any]) -> Source:
+        kind: Any = {Scan: Corrections, Sinogram: SinogramCorrections}.get(
+            type(self.data), EasypetCorrections
+        )
+        if kind is not EasypetCorrections and (alien := keywords.keys() & set(EASYPET_SETTINGS)):
+            raise PetlabError(f"The setting '{min(alien)}' is only for easyPET scans.")
         return kind(self.data, **keywords)
 
     def with_resolution(self, model: Model) -> Model:
@@ -98,8 +110,9 @@ class Job:
     def schedule(self, least_iterations: int = 1) -> dict[str, int]:
         """The iterations and subsets that were asked for, or the usual ones."""
         prompts = min(bed.source.prompts for bed in self.beds)
-        subsets = self.subsets or defaults.subsets(self.lines.n_views, prompts)
-        if 0 < prompts / subsets < defaults.PROMPTS_PER_SUBSET / 5 and subsets > 1:
+        is_small = isinstance(self.data, easypet.Scan)
+        subsets = self.subsets or (1 if is_small else defaults.subsets(self.lines.n_views, prompts))
+        if 0 < prompts / subsets < defaults.PROMPTS_PER_SUBSET / 5 and subsets > 1 and not is_small:
             message = (
                 f"With {prompts / subsets:,.0f} prompts in a subset, OSEM may leave holes. Use fewer subsets."
             )
@@ -109,13 +122,15 @@ class Job:
 
     def usual_iterations(self, subsets: int) -> int:
         """OSEM's default."""
+        if isinstance(self.data, easypet.Scan):
+            return math.ceil(defaults.EASYPET_UPDATES / subsets)
         return defaults.iterations(subsets, self.uses_tof)
 
     @cached_property
     def uses_tof(self) -> bool:
         """Whether TOF is both wanted and there."""
-        if isinstance(self.data, Sinogram):
-            return self.tof and self.data.geometry.tof is not None
+        if not isinstance(self.data, Scan):
+            return self.tof and isinstance(self.data, Sinogram) and self.data.geometry.tof is not None
         timing = next(iter(self.data.stream())).tof_bin
         return self.tof and timing is not None
 

@@ -4,8 +4,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from petlab import algorithms, defaults
+from petlab import algorithms, defaults, easypet
 from petlab.algorithms.filtered_backprojection import require_window
+from petlab.easypet_model import EasypetCorrections
 from petlab.errors import PetlabError
 from petlab.geometry import SinogramLayout
 from petlab.operators import GaussianBlur, SinogramProjector
@@ -28,6 +29,10 @@ def fbp(job: Job, *, window: str = "hann") -> Result:
         raise PetlabError("FBP cannot model a PSF. Leave it out, or use an iterative method.")
     source = job.source
     settings: dict[str, Any] = {"window": window, "tof": False}
+    if isinstance(source, EasypetCorrections):
+        rows = source.settings["slices"]
+        rebinned = easypet.sinogram(source.scan, *([] if rows is None else [rows]))
+        return Result(algorithms.fbp(*rebinned, job.grid, window=window), settings)
     if isinstance(source, Corrections):
         scanner = source.scan.scanner
         most = settings["max_ring_difference"] = defaults.rebinned_ring_difference(scanner)

@@ -1,0 +1,115 @@
+"""An easyPET scan as a sinogram, and its backprojections."""
+
+import numpy as np
+
+from petlab.algorithms.filtered_backprojection import WINDOWS, require_window
+from petlab.algorithms.subsets import divide
+from petlab.easypet.models import column_pairs, model
+from petlab.easypet.scan import Scan
+from petlab.errors import PetlabError
+from petlab.geometry import Grid, ParallelBeam
+from petlab.kernels.fans import backproject_fans
+from petlab.kernels.threads import in_threads
+
+SLICE_ROWS = 8
+
+
+def sinogram(scan: Scan, slices: int = SLICE_ROWS) -> tuple[np.ndarray, ParallelBeam]:
+    """The line integrals on even (s, φ), and their geometry: ``petlab.fbp(*sinogram(scan), grid)`` is rebinned FBP.
+
+    Each line is shared among its four nearest bins, and counts are divided by visits. With several rows, lines
+    between those at most `slices` apart go to the plane halfway between.
+    """
+    device, events = scan.device, scan.accepted
+    radius_mm, theta = device.separation_mm / 2, device.angles_rad(0, scan.top_deg)[1]
+    bin_mm = radius_mm * float(np.median(abs(np.diff(theta))))
+    n_views = max(
+        2, round(180 / np.median(np.diff(np.unique(np.round(scan.bottom_deg % 360, 1)), append=360)))
+    )
+    n_radial, n_planes = 2 * int(radius_mm * abs(np.sin(theta)).max() / bin_mm) + 3, 2 * device.rows - 1
+    beam = ParallelBeam(n_views, n_radial, bin_mm, n_planes=n_planes, plane_mm=abs(device.row_pitch_mm) / 2)
+
+    rows = events["crystals"] // device.columns
+    weights = events["counts"] * (abs(rows[:, 0] - rows[:, 1]) <= slices)
+    counts = _shared_out(beam, *scan.lines_mm(), weights, rows.sum(axis=1), n_planes)
+    every = device.ends_mm(scan.bottom_deg[:, None, None], scan.top_deg[:, None], *column_pairs(device))
+    visits = _shared_out(beam, *every, scan.exposure()[..., None], 0, 1)
+    pairs = np.indices((device.rows,) * 2).reshape(2, -1)
+    per_plane = np.bincount(pairs.sum(axis=0), abs(pairs[0] - pairs[1]) <= slices)[:, None]
+    values = divide(counts, visits * per_plane, otherwise=0)[:, :: 1 if device.row_pitch_mm > 0 else -1]
+    return (values * device.separation_mm).reshape(beam.shape), beam
+
+
+def backprojection(scan: Scan, grid: Grid | None = None) -> np.ndarray:
+    """The counts spread along their lines, over the sensitivity, without any filter."""
+    lines, counts = model(scan, grid)
+    return divide(lines.projector.adjoint(counts), lines.sensitivity, otherwise=0)
+
+
+def fan_fbp(scan: Scan, grid: Grid | None = None, *, window: str = "ramp") -> np.ndarray:
+    """Equiangular fan-beam FBP, straight from the fan matrix. `window` is as in `petlab.fbp`.
+
+    It needs one crystal in each head, even steps and a whole turn. It is poor close to the pivot's circle.
+    """
+    require_window(window)
+    device, grid = scan.device, grid or scan.grid()
+    alpha, theta = device.angles_rad(scan.bottom_deg, scan.top_deg)
+    order, radius_mm, exposure = np.argsort(theta), device.separation_mm / 2, scan.exposure()
+    theta, step = theta[order], float(np.ptp(theta)) / (len(theta) - 1)
+    is_even = np.allclose(np.diff(theta), step, rtol=0.01) and np.allclose(
+        abs(np.diff(alpha)), 2 * np.pi / len(alpha), rtol=0.01
+    )
+    if device.crystals > 1 or grid.ndim != 2 or not (is_even and exposure.all()):
+        raise PetlabError(
+            "Fan-beam FBP needs single crystals, even steps and a whole turn. Rebin with sinogram instead."
+        )
+    size = 2 ** (2 * len(theta)).bit_length()
+    lags = np.fft.fftfreq(size, 1 / size)
+    # The ramp in θ, times ½(θ / sin θ)².
+    impulse = np.where(
+        (lags % 2 == 1) & (abs(lags) < len(theta)), -0.5 / (np.pi * np.sin(lags * step) + 1e-30) ** 2, 0
+    )
+    impulse[0] = 1 / (8 * step**2)
+    response = np.fft.rfft(impulse).real * WINDOWS[window](2 * np.fft.rfftfreq(size)) * step
+    integrals = (scan.fan() / exposure)[:, order] * device.separation_mm * radius_mm * np.cos(theta)
+    fans = np.ascontiguousarray(np.fft.irfft(np.fft.rfft(integrals, size) * response, size)[:, : len(theta)])
+    (x, y), image = grid.coordinates_mm(), np.zeros(grid.shape)
+    in_threads(lambda i, j: backproject_fans(image[i:j], x[i:j], y, fans, alpha, theta, radius_mm), len(x))
+    return (
+        image
+        * (2 * np.pi / len(alpha))
+        * (np.hypot(x[:, None], y) <= radius_mm * abs(np.sin(theta[[0, -1]])).min())
+    )
+
+
+def line_coordinates(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """s in mm and φ in radians, of the lines x cos φ + y sin φ = s through pairs of points."""
+    phi = np.arctan2(b[..., 1] - a[..., 1], b[..., 0] - a[..., 0]) + np.pi / 2
+    return a[..., 0] * np.cos(phi) + a[..., 1] * np.sin(phi), phi
+
+
+def _shared_out(
+    beam: ParallelBeam,
+    a: np.ndarray,
+    b: np.ndarray,
+    weights: np.ndarray,
+    plane: np.ndarray | int,
+    n_planes: int,
+) -> np.ndarray:
+    s_mm, phi = line_coordinates(a, b)
+    view, radial = phi / np.pi * beam.n_views, s_mm / beam.bin_mm + beam.n_radial // 2
+    shape, total = (beam.n_views, n_planes, beam.n_radial), 0
+    for near_view in (np.floor(view), np.floor(view) + 1):
+        half_turns, index = np.divmod(near_view.astype(int), beam.n_views)
+        for near in (np.floor(radial), np.floor(radial) + 1):
+            share = (
+                weights
+                * (1 - abs(view - near_view))
+                * (1 - abs(radial - near))
+                * (near >= 0)
+                * (near < beam.n_radial)
+            )
+            column = np.where(half_turns % 2, beam.n_radial - 1 - near, near).astype(int)
+            bins = np.ravel_multi_index((index, plane, column), shape, mode="clip")
+            total += np.bincount(bins.ravel(), share.ravel(), np.prod(shape))  # type: ignore[assignment]
+    return np.reshape(total, shape).astype(float)
