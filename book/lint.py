@@ -26,7 +26,10 @@ def _formatted(cell: re.Match[str]) -> str:
 def main(fix: bool) -> int:
     """Report faults, and report or mend the formatting. Returns the exit status."""
     faults = []
-    for page in sorted(Path(__file__).parent.glob("*.md")):
+    for page in [
+        *sorted(Path(__file__).parent.glob("*.md")),
+        Path(__file__).parent / "reference" / "examples.md",
+    ]:
         text = page.read_text(encoding="utf-8")
         if found := _ruff("\n".join(code for _, code in _CELL.findall(text)), "check", *_RULES).stdout:
             faults.append(f"{page.name}:\n{found}")

@@ -68,7 +68,7 @@ def run_all(browser, lab, name):
     page.goto(f"{lab[1]}/lab/workspaces/{name}/tree/{name}.ipynb?token={lab[2]}")
     expect(page.get_by_text("| Idle")).to_be_visible(timeout=2 * MINUTES)
     page.get_by_role("menuitem", name="Run", exact=True).click()
-    page.get_by_role("menuitem", name="Run All Cells", exact=True).click()
+    page.locator('.lm-Menu [data-command="runmenu:run-all"]').click()
     expect(page.locator(".jp-CodeCell .jp-InputPrompt").last).to_have_text(
         re.compile(r"\[\d+\]"), timeout=5 * MINUTES
     )

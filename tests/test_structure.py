@@ -38,11 +38,24 @@ def test_imports_run_one_way():
     assert not upwards
 
 
-def test_the_reference_lists_exactly_the_public_names():
-    def names(module):
-        for name in module.__all__:
-            member = getattr(module, name)
-            yield from names(member) if inspect.ismodule(member) else [f"{module.__name__}.{name}"]
+def public(module=petlab):
+    for name in module.__all__:
+        member = getattr(module, name)
+        yield from public(member) if inspect.ismodule(member) else [(f"{module.__name__}.{name}", member)]
 
-    page = (Path(__file__).parents[1] / "book/reference/api.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"auto\w+:: (\S+)", page)) == set(names(petlab))
+
+def reference(page):
+    return (Path(__file__).parents[1] / "book" / "reference" / page).read_text(encoding="utf-8")
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    assert set(re.findall(r"auto\w+:: (\S+)", reference("api.md"))) == set(dict(public()))
+
+
+def test_every_public_name_has_an_example():
+    used = set(re.findall(r"(?=\b(\w+\.\w+))", reference("examples.md")))
+    assert not [
+        name
+        for name, member in public()
+        if ">>>" not in member.__doc__ and ".".join(name.split(".")[-2:]) not in used
+    ]

@@ -75,11 +75,9 @@ def fan_fbp(scan: Scan, grid: Grid | None = None, *, window: str = "ramp") -> np
     fans = np.ascontiguousarray(np.fft.irfft(np.fft.rfft(integrals, size) * response, size)[:, : len(theta)])
     (x, y), image = grid.coordinates_mm(), np.zeros(grid.shape)
     in_threads(lambda i, j: backproject_fans(image[i:j], x[i:j], y, fans, alpha, theta, radius_mm), len(x))
-    return (
-        image
-        * (2 * np.pi / len(alpha))
-        * (np.hypot(x[:, None], y) <= radius_mm * abs(np.sin(theta[[0, -1]])).min())
-    )
+    # Within a few steps of the pivot's circle, single views swamp the image.
+    reach = min(abs(np.sin(theta[[0, -1]])).min(), 1 - 4 * 2 * np.pi / len(alpha))
+    return image * (2 * np.pi / len(alpha)) * (np.hypot(x[:, None], y) <= radius_mm * reach)
 
 
 def line_coordinates(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
