@@ -74,7 +74,9 @@ def open_files(
     file, device = files[0], device or Device()
     table = read_table(file, _LABELS)
     n_columns = table.values.shape[1]
-    named = [[n for n, name in enumerate(table.names) if word in name.lower()] for word in ("bot", "top", "count")]
+    named = [
+        [n for n, name in enumerate(table.names) if word in name.lower()] for word in ("bot", "top", "count")
+    ]
     if all(len(columns) == 1 for columns in named):
         return _histogram(file, table.values[:, np.ravel(named)], device, plan)
     if n_columns == 3:

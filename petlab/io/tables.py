@@ -54,7 +54,11 @@ def read_table(path: PathLike, labels: Mapping[str, str] | None = None) -> Table
     ]
     header = next((line for line in above[::-1] if not any(map(_is_number, _words(line)))), "")
     if above and sum(map(_is_number, _words(above[-1]))) >= max(2, len(_words(body[0][1])) - 1):
-        warnings.warn(f"{path} has '{above[-1][:40]}' above its numbers. It is taken for a title.", PetlabWarning, stacklevel=2)
+        warnings.warn(
+            f"{path} has '{above[-1][:40]}' above its numbers. It is taken for a title.",
+            PetlabWarning,
+            stacklevel=2,
+        )
     delimiter = _delimiter([line for _, line in body], header)
     rows = [_cells(line, delimiter) for _, line in body]
     width = max(map(len, rows))
@@ -81,7 +85,11 @@ def looks_like_table(path: Path) -> bool:
     start = head(path, 4096).replace(b"\0", b"").replace("−".encode(), b"-").decode("latin-1")
     rows = [line for line in start.splitlines()[:-1] if _words(line)][-8:]
     numbers = [sum(_is_number(word) or word in "ABab" for word in _words(row)) for row in rows]
-    return len(rows) > 2 and min(numbers) >= 2 and all(row.replace("\t", "").isprintable() and "=" not in row for row in rows)
+    return (
+        len(rows) > 2
+        and min(numbers) >= 2
+        and all(row.replace("\t", "").isprintable() and "=" not in row for row in rows)
+    )
 
 
 def text_of(path: Path) -> str:
