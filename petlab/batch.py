@@ -10,7 +10,7 @@ import numpy as np
 from petlab.errors import PetlabError
 from petlab.extras import require_extra
 from petlab.io.pieces import Pieces
-from petlab.progress import progress_bar, showing_progress
+from petlab.progress import announce, progress_bar, showing_progress
 
 _CONNECTING_S = 15
 _ATTEMPTS = 3
@@ -41,7 +41,8 @@ def run_many(
         current task, which another takes.
     folder : path, optional
         Keeps each result as it is finished, so that the same call goes on where it stopped. Results must then
-        be Images or arrays of numbers. A change of function, task or seed is noticed; one of `shared` is not.
+        be Images or arrays of numbers. Another seed, function name or task is noticed, as far as the task's repr
+        shows it. A change to the function's code or to `shared` is not: use a new folder then.
     progress : bool
 
     Examples
@@ -90,7 +91,9 @@ def _on_cluster(
 ) -> Iterator[tuple[int, Any]]:
     distributed, left = require_extra("distributed", "cluster", "A scheduler"), dict(tasks)
     for _ in range(_ATTEMPTS):
-        client.wait_for_workers(1)
+        if not client.nthreads():
+            announce("The scheduler has no workers yet. Waiting for one; Ctrl-C gives up.")
+            client.wait_for_workers(1)
         (sent,) = client.scatter([_Parcel(shared)], broadcast=True, hash=False)
         futures = {
             client.submit(_open, work, _Parcel(task), sent, seed, n, pure=False): n

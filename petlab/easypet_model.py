@@ -11,7 +11,7 @@ from petlab.errors import PetlabError
 from petlab.geometry import Grid
 from petlab.operators import Model
 
-EASYPET_SETTINGS = ("window_kev", "turns", "top_offset_deg", "crystal_width", "slices")
+EASYPET_SETTINGS = ("window_kev", "turns", "top_offset_deg", "crystal_width", "rebin_rows")
 
 
 class EasypetCorrections:
@@ -27,7 +27,7 @@ class EasypetCorrections:
         turns: int | None = None,
         top_offset_deg: float | None = None,
         crystal_width: bool = False,
-        slices: int | None = None,
+        rebin_rows: int | None = None,
         **others: Any,
     ) -> None:
         if unusable := [name for name, value in others.items() if value not in (None, False, [])]:
@@ -47,7 +47,7 @@ class EasypetCorrections:
             "turns": turns,
             "top_offset_deg": scan.device.top_offset_deg,
             "crystal_width": crystal_width,
-            "slices": slices,
+            "rebin_rows": rebin_rows,
         }
 
     def summary(self) -> dict[str, Any]:
@@ -57,5 +57,8 @@ class EasypetCorrections:
     def problem(self, grid: Grid, tof: bool) -> tuple[Model, np.ndarray]:
         """The model and its counts. There is no TOF."""
         return easypet.model(
-            self.scan, grid, crystal_width=self.settings["crystal_width"], slices=self.settings["slices"]
+            self.scan,
+            grid,
+            crystal_width=self.settings["crystal_width"],
+            rebin_rows=self.settings["rebin_rows"],
         )

@@ -1,7 +1,6 @@
 """Attenuation maps from files and images, placed in the gantry and checked."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from petlab.corrections.attenuation import cropped
 from petlab.corrections.mu_maps import WATER_PER_MM, as_mu
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.geometry import Grid, PatientFrame
 from petlab.image import Image
 from petlab.io.ge.pifa import is_pifa, read_pifa
@@ -59,11 +58,9 @@ def warn_of_activity_outside(activity: Image, mu: Image) -> None:
         mu.resample(coarse).smooth(15.0).array > _TISSUE_PER_MM / 4,
     )
     if values[~near_matter].sum() > _MOST_OUTSIDE * values.sum() > 0:
-        warnings.warn(
+        warn(
             f"{values[~near_matter].sum() / values.sum():.0%} of the activity lies where the attenuation map has "
-            "air. The map may be truncated, misplaced or from another scan.",
-            PetlabWarning,
-            stacklevel=3,
+            "air. The map may be truncated, misplaced or from another scan."
         )
 
 
@@ -117,9 +114,7 @@ def _warn_if_short(name: str, mu: Image, placed: np.ndarray, in_patient: Grid) -
             * in_patient.voxel_mm[2]
         )
         if short_mm:
-            warnings.warn(
+            warn(
                 f"{name} ends inside the body, {short_mm:.0f} mm short of the axial field of view. "
-                "Activity there and nearby will be too low.",
-                PetlabWarning,
-                stacklevel=2,
+                "Activity there and nearby will be too low."
             )

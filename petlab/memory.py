@@ -1,7 +1,5 @@
 """Refusing work that cannot fit, before it starts."""
 
-import math
-import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,12 +7,15 @@ from petlab.errors import PetlabError
 
 
 def available_bytes() -> float:
-    """The computer's memory, or any lower limit of a container or a cluster's job. Infinite where unknown."""
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text(encoding="ascii")))
+    """The computer's memory, or any lower limit of a container or a cluster's job."""
+    import psutil  # slow to import
+
+    limits = [psutil.virtual_memory().total]
+    with suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text(encoding="utf-8").rpartition("::/")[2].strip())
+        for folder in (group, *group.parents):
+            with suppress(ValueError, OSError):
+                limits.append(int(Path("/sys/fs/cgroup", folder, "memory.max").read_text(encoding="ascii")))
     with suppress(ImportError):
         import resource
 

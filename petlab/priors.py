@@ -12,7 +12,7 @@ from petlab.kernels.neighbours import pair_penalties
 from petlab.operators.base import as_floats
 from petlab.operators.neighbourhood import Neighbourhood, guide_on
 
-__all__ = ["Bowsher", "MedianRoot", "PairPrior", "Prior", "Quadratic", "RelativeDifference"]
+__all__ = ["Bowsher", "MedianRoot", "Prior", "Quadratic", "RelativeDifference"]
 
 _DARKEST = 1e-9  # of the brightest voxel: keeps ratios finite where there is nothing
 
@@ -81,12 +81,18 @@ class PairPrior(Prior):
         return self._terms(image)[1]
 
     def derivatives(self, image: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient, and a bound on ∂²U/∂x² that sets a safe step."""
+        """The gradient, and a bound on ∂²U/∂x² that sets a safe step.
+
+        :meta private:
+        """
         _, gradient, curvature = self._terms(image)
         return gradient, curvature
 
     def curvature_at(self, level: float) -> float:
-        """The largest curvature in a flat image of this value, which gives β a scale."""
+        """The largest curvature in a flat image of this value, which gives β a scale.
+
+        :meta private:
+        """
         return float(self._terms(np.full(self._around.shape, level))[2].max())
 
     def _terms(self, image: ArrayLike) -> list[np.ndarray]:
@@ -101,6 +107,8 @@ class PairPrior(Prior):
 
 class Quadratic(PairPrior):
     """A pair a, b costs (a - b)² / 2. It smooths edges as it smooths noise.
+
+    All pairs of touching voxels count, each weighted by the smallest voxel side over their distance.
 
     Parameters
     ----------

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
@@ -18,7 +17,7 @@ from petlab.corrections.randoms import randoms_from_delayeds, randoms_from_singl
 from petlab.corrections.scatter import Scatter
 from petlab.corrections.scatter_estimation import estimate_scatter
 from petlab.corrections.scatter_scaling import require_method
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.gantry_maps import MapSource, mu_in_gantry, name_of
 from petlab.geometry import Events, Grid, SinogramLayout
 from petlab.image import Image
@@ -315,9 +314,5 @@ class Corrections:
             for name in ("normalisation", "attenuation", "randoms", "scatter")
             if name in self.not_applied
         ]:
-            warnings.warn(
-                f"The image is in Bq/mL, but not quantitative without {', '.join(missing)}.",
-                PetlabWarning,
-                stacklevel=3,
-            )
+            warn(f"The image is in Bq/mL, but not quantitative without {', '.join(missing)}.")
         return calibration

@@ -1,13 +1,12 @@
 """From a sinogram with its factors and background to the model of its counts."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from petlab.corrections.attenuation import sinogram_survival
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.gantry_maps import MapSource, mu_in_gantry, name_of
 from petlab.geometry import Grid, SinogramLayout
 from petlab.operators import Model, SinogramProjector
@@ -84,6 +83,6 @@ class SinogramCorrections:
                 factors = factors * (live[:, None] if scanner.n_rings > 1 else live)
         if not keep_negative and counts.min() < 0:
             message = "The sinogram has negative values, so it is not raw counts. OSEM takes them as zero."
-            warnings.warn(message, PetlabWarning, stacklevel=2)
+            warn(message)
             counts = np.maximum(counts, 0)
         return Model(SinogramProjector(geometry, grid, tof=tof), factors, background, support=support), counts

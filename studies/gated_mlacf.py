@@ -47,7 +47,9 @@ def gated_noise() -> Finding:
         images = [last(petlab.mlacf(case.model, gate, subsets=24, iterations=5)).activity for gate in counts]
         for reference in (None, 0):
             found = last(
-                petlab.gated_mlacf([case.model] * 3, counts, reference=reference, subsets=24, iterations=10)
+                petlab.gated_mlacf(
+                    [case.model] * 3, counts, reference_gate=reference, subsets=24, iterations=10
+                )
             )
             images += [warp.forward(found.activity) for warp in found.warp]
         runs.append(

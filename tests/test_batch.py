@@ -3,6 +3,7 @@ import os
 import pickle
 import socket
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import nibabel
@@ -123,3 +124,12 @@ def test_an_interrupted_study_goes_on_where_it_stopped(tmp_path):
         run_many(work, range(4), seed=1, folder=tmp_path)
     with pytest.raises(PetlabError, match="array of numbers"):
         run_many(str, [1], folder=tmp_path / "text")
+
+
+def test_a_study_notices_a_change_deep_in_an_array_or_in_a_partial(tmp_path):
+    task = np.zeros(5000)
+    assert run_many(partial(np.sum, initial=1), [task], folder=tmp_path) == [1]
+    for initial, middle in ((2, 0), (1, 1e-12)):
+        task[2500] = middle
+        with pytest.raises(PetlabError, match="Use another folder"):
+            run_many(partial(np.sum, initial=initial), [task], folder=tmp_path)

@@ -1,4 +1,5 @@
 import errno
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -7,6 +8,7 @@ from scans import cylinder_chords, every_line, scan_of
 
 import petlab
 from petlab.cli import main
+from petlab.io.atomic import staged
 
 
 @pytest.fixture(scope="module")
@@ -41,3 +43,11 @@ def test_an_unwritable_place_is_reported_before_the_scan_is_opened(scan, tmp_pat
     monkeypatch.setattr(petlab, "open_scan", None)
     assert main(["recon", scan, "-o", str(tmp_path / "absent" / "pet.nii")]) == 1
     assert "cannot be written" in capsys.readouterr().err
+
+
+def test_the_working_folder_is_filled_and_not_replaced(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with staged(tmp_path) as scratch:
+        scratch.mkdir()
+        (scratch / "made").touch()
+    assert Path("made").exists()

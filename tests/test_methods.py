@@ -1,6 +1,7 @@
 """Whole jobs with the methods beyond OSEM, on small scans whose counts are closed forms."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import nibabel
@@ -184,3 +185,29 @@ def test_mashed_factors_are_the_histogram_of_every_lines_factor(rng, spacing_mm)
     summed = mashing.summed(factors)
     np.testing.assert_allclose(summed, mashing.counts(replace(lines, counts=factors.at(lines))), rtol=1e-4)
     assert summed.sum() == pytest.approx(factors.total(), rel=1e-4)
+
+
+def test_a_bed_that_lacks_a_correction_is_named(noisy):
+    beds = [noisy[0], replace(noisy[0], attenuation=None)]
+    with pytest.warns(PetlabWarning, match="bed 2 has no attenuation correction"):
+        image = petlab.reconstruct(beds, bed_positions_mm=[0, 30], iterations=1, **QUICK)
+    assert ["attenuation" in bed["applied"] for bed in image.record["beds"]] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"algorithm": "kem", "guide": np.ones((3, 3, 3))}, "must know where"), ({"iterations": 2.0}, "an int")],
+)
+def test_settings_of_the_wrong_kind(noisy, options, message):
+    with pytest.raises(petlab.PetlabError, match=message):
+        petlab.reconstruct(noisy[0], **options, **QUICK)
+
+
+@pytest.mark.filterwarnings("ignore::petlab.PetlabWarning")
+def test_jobs_in_threads_record_only_their_own_warnings(noisy):
+    def warnings_of(number):
+        calibration = 2.0 if number % 2 else None  # it warns of the corrections that are missing
+        return petlab.reconstruct(noisy[0], calibration=calibration, iterations=1, **QUICK).record["warnings"]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert [len(found) for found in pool.map(warnings_of, range(4))] == [0, 1, 0, 1]

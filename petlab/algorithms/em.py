@@ -34,7 +34,7 @@ def osem(
     model: Models,
     counts: Counts = None,
     *,
-    subsets: int,
+    subsets: int = 1,
     iterations: int | None = None,
     initial: ArrayLike | None = None,
     each_subset: bool = False,

@@ -63,6 +63,12 @@ def median_root_em(
     return osl(model, counts, prior=MedianRoot(), beta=beta, form=form, **schedule)
 
 
+def require_gate(number: int | str, gates: int, role: str = "reference") -> None:
+    """Refuse a number that is no gate's."""
+    if str(number) not in map(str, range(gates)):
+        raise PetlabError(f"The {role} gate must be from 0 to {gates - 1}, not {number}.")
+
+
 def require_warps(models: Sequence[Model], warps: Sequence[Warp]) -> None:
     """Refuse warps that do not fit the gates, or that fold."""
     if not 0 < len(models) == len(warps):

@@ -50,9 +50,7 @@ def osl(
         `MedianRoot`, whose β then lies from 0 to 1 whatever the scanner.
     """
     require_strength(beta)
-    form = form or FORMS[isinstance(prior, MedianRoot)]
-    if form not in FORMS:
-        raise PetlabError(f"The form is {' or '.join(FORMS)}, not '{form}'.")
+    form = chosen_form(form, isinstance(prior, MedianRoot))
     parts, loop = split(model, counts, subsets), steps("OSL", subsets, iterations)
 
     def iterates(image: np.ndarray) -> Iterator[np.ndarray]:
@@ -112,6 +110,13 @@ def bsrem(
                 yield image.copy()
 
     return iterates(first_image(parts, initial))
+
+
+def chosen_form(form: str | None, is_median_root: bool) -> str:
+    """The form that was asked for, or the prior's usual one."""
+    if form not in (None, *FORMS):
+        raise PetlabError(f"The form is {' or '.join(FORMS)}, not '{form}'.")
+    return form or FORMS[is_median_root]
 
 
 def require_strength(beta: float, name: str = "beta") -> None:

@@ -22,6 +22,7 @@ def rta(
     beta: float = 0.0,
     form: str | None = None,
     weights: ArrayLike | None = None,
+    initial: ArrayLike | None = None,
 ) -> Iterator[np.ndarray]:
     """Yield Σ_g w_g V_g x_g, where x_g is gate g's own OSEM image and V_g is the inverse of its warp.
 
@@ -29,7 +30,7 @@ def rta(
 
     Parameters
     ----------
-    models, counts, warps, subsets, iterations, beta, form
+    models, counts, warps, subsets, iterations, beta, form, initial
         As for `mcir`. The prior acts on each gate's image.
     weights : array, optional
         They are scaled to add up to 1. By default they follow the gates' sensitivities, and so their durations.
@@ -45,7 +46,10 @@ def rta(
             "Every gate has a weight of zero. Give some a weight, or a model that sees the image."
         )
     backs = [(float(share / shares.sum()), warp.inverse()) for share, warp in zip(shares, warps, strict=True)]
-    runs = [median_root_em(*gate, beta, form, subsets=subsets, iterations=iterations) for gate in gates]
+    runs = [
+        median_root_em(*gate, beta, form, subsets=subsets, iterations=iterations, initial=initial)
+        for gate in gates
+    ]
     return (
         np.asarray(
             sum(share * back.forward(image) for (share, back), image in zip(backs, images, strict=True))

@@ -103,10 +103,15 @@ def total_sensitivity(parts: Sequence[Subset]) -> np.ndarray:
     return total
 
 
+def require_iterations(iterations: int | None) -> None:
+    """Refuse a number of passes that is not a whole one."""
+    if iterations is not None and not (isinstance(iterations, int | np.integer) and iterations >= 1):
+        raise PetlabError(f"iterations must be 1 or more, and an int, not {iterations}.")
+
+
 def steps(name: str, subsets: int, iterations: int | None) -> Iterator[Step]:
     """Every subset of every pass, without end if `iterations` is None."""
-    if iterations is not None and iterations < 1:
-        raise PetlabError(f"iterations must be 1 or more, not {iterations}.")
+    require_iterations(iterations)
 
     def counted() -> Iterator[Step]:
         with progress_bar(name, (iterations or 0) * subsets, bool(iterations) and is_asked_for()) as bar:

@@ -60,7 +60,10 @@ class Ensemble:
 
     @cached_property
     def mse(self) -> np.ndarray:
-        """Each voxel's mean squared error, ``bias**2 + noise**2``, in the images' units squared."""
+        """Each voxel's mean squared error, ``bias**2 + noise**2``, in the images' units squared.
+
+        That is Polycarpou's (2014) definition. It exceeds the mean of the squared errors by ``noise**2 / N``.
+        """
         return self.bias**2 + self.noise**2
 
     def bias_noise(self, region: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,9 @@ def suv(image: Image, dose_bq: float, weight_kg: float) -> Image:
         raise PetlabError(f"SUV needs an image in Bq/mL, not {image.units}. Reconstruct with a calibration.")
     if not (0 < dose_bq < math.inf and 0 < weight_kg < math.inf):
         raise PetlabError(f"The dose and the weight must be positive, not {dose_bq} Bq and {weight_kg} kg.")
-    return replace(image, array=image.array * (1000 * weight_kg / dose_bq), units="SUV")
+    facts = {"units": "SUV", "suv": {"dose_bq": dose_bq, "weight_kg": weight_kg}}
+    array = image.array * (1000 * weight_kg / dose_bq)
+    return replace(image, array=array, units="SUV", record=image.record and image.record | facts)
 
 
 def peak(image: Image, region: ArrayLike) -> float:

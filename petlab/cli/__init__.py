@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -15,6 +16,8 @@ _COMMANDS = ("info", "recon", "convert", "calibrate", "simulate", "book")
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0 on success, 1 for bad input and 2 for bad usage."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file on Windows may have no μ
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = argparse.ArgumentParser(prog="petlab", description=petlab.__doc__)
     parser.add_argument("--version", action="version", version=f"petlab {petlab.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

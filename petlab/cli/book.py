@@ -1,8 +1,9 @@
 """Write the book as notebooks. Files that are already there are left as they are."""
 
 import argparse
-import shlex
 from pathlib import Path
+
+from petlab.cli.options import as_typed
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,4 +24,4 @@ def run(options: argparse.Namespace) -> None:
     if kept:
         solutions = ", with any solutions that they hold" if options.without_solutions else ""
         print(f"{len(kept)} were already there, and are unchanged{solutions}. Delete one to get it afresh.")
-    print(f"Open them with: jupyter lab {shlex.quote(str(Path(options.folder, 'index.ipynb')))}")
+    print("Open them with:", as_typed("jupyter", "lab", str(Path(options.folder, "index.ipynb"))))

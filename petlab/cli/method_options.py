@@ -59,7 +59,7 @@ def add_method_options(parser: argparse.ArgumentParser) -> None:
     small("--turns", metavar="N", type=int, help="use only the first N")
     small("--top-offset-deg", metavar="A", type=float, help="added to the top motor's angle")
     small("--crystal-width", action="store_true", default=None, help="model it")
-    small("--slices", metavar="ROWS", type=int, help="slice by slice, from rows at most so far apart")
+    small("--rebin-rows", metavar="N", type=int, help="slice by slice, from rows at most so far apart")
 
 
 def method_settings(options: argparse.Namespace) -> dict[str, Any]:

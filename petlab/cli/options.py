@@ -1,6 +1,9 @@
 """The options that say which scan to open and how to correct it."""
 
 import argparse
+import os
+import shlex
+import subprocess
 from typing import Any
 
 import petlab
@@ -14,6 +17,16 @@ from petlab.reconstruction.job import Data
 def numbers(text: str) -> list[float]:
     """An option's comma-separated numbers."""
     return [float(part) for part in text.split(",")]
+
+
+def whole_numbers(text: str) -> list[int]:
+    """The same, for counts."""
+    return [int(part) for part in text.split(",")]
+
+
+def as_typed(*words: str) -> str:
+    """A command, quoted for this system's shell."""
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 def add_scan_options(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +48,7 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--dead-time-block",
         metavar="RINGS,CRYSTALS",
-        type=numbers,
+        type=whole_numbers,
         default=[1, 1],
         help="what is busy (default: 1,1)",
     )
@@ -58,7 +71,7 @@ def open_with_corrections(
     )
     dead_time = None
     if options.dead_time_ns is not None:
-        block: Any = tuple(map(int, options.dead_time_block))
+        block: Any = tuple(options.dead_time_block)
         dead_time = DeadTime(options.dead_time_ns, paralysable=options.paralysable, block=block)
     elif options.paralysable or options.dead_time_block != [1, 1]:
         raise petlab.PetlabError("--paralysable and --dead-time-block need --dead-time-ns.")

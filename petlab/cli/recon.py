@@ -2,7 +2,6 @@
 
 import argparse
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import petlab
 from petlab import defaults
 from petlab.cli.method_options import add_method_options, method_settings
 from petlab.cli.options import add_scan_options, numbers, open_with_corrections
+from petlab.errors import warn
 from petlab.io.saving import check_destination, companion_path
 from petlab.reconstruction import METHODS, settings_of
 from petlab.reconstruction.attenuation import COMPANIONS
@@ -81,7 +81,8 @@ def run(options: argparse.Namespace) -> None:
     if options.calibration is not None:
         corrections["calibration"] = options.calibration
     usual = {"voxel_mm": options.voxel_mm, "tof": not options.no_tof, "psf_mm": options.psf_mm, **corrections}
-    names = ("algorithm", "iterations", "subsets", "filter_mm", "bed_positions_mm")
+    usual["bed_positions_mm"] = options.bed_positions_mm
+    names = ("algorithm", "iterations", "subsets", "filter_mm")
     settings = {name: getattr(options, name) for name in names} | usual | method_settings(options)
     if options.frames is not None or options.fraction is not None:
         if options.beds or not isinstance(scan, petlab.Scan):
@@ -115,7 +116,7 @@ def _in_frames(
     """Frames can be compared only if they are equally converged, and equally smooth."""
     times, scheduler = _frames(text, scan.start_s), settings.pop("scheduler", None)
     frames = [scan.frame(*interval) for interval in times]
-    if settings["subsets"] is None:
+    if settings["subsets"] is None and settings["algorithm"] != "fbp":
         settings["subsets"] = min(defaults.subsets(scan.scanner.n_views, frame.prompts) for frame in frames)
     settings["filter_mm"] = settings["filter_mm"] or 0.0
     if PET_GUIDES.keys() & set(settings.get("guide", ())):
@@ -127,7 +128,7 @@ def _in_frames(
         for message in dict.fromkeys(
             m for image in images for m in image.record["warnings"] if m not in scan.warnings
         ):
-            warnings.warn(message, petlab.PetlabWarning, stacklevel=2)
+            warn(message)
     return images
 
 

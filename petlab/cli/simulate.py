@@ -3,7 +3,6 @@
 import argparse
 import json
 import math
-import shlex
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 import petlab
 from petlab import Grid, Image, PetlabError, simulation
+from petlab.cli.options import as_typed
 from petlab.corrections.mu_maps import UNITS, as_mu
 from petlab.io.atomic import require_writable, staged
 from petlab.simulation.objects import require_positive
@@ -115,7 +115,7 @@ def run(options: argparse.Namespace) -> None:
             ["--algorithm", "mcir", "--trace", str(Path(options.output, "trace.csv"))] if breathing else []
         )
         words = [options.output, "-o", "pet.nii.gz", "--calibration", f"{made.calibration:.6g}", *gated]
-        print("  petlab recon " + shlex.join(words))
+        print("  " + as_typed("petlab", "recon", *words))
 
 
 def _breathing(

@@ -1,6 +1,5 @@
 """Estimating a scan's scatter: reconstruct coarsely, simulate, scale, and repeat."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from petlab.corrections.pairs import PairFactors
 from petlab.corrections.scatter import Scatter
 from petlab.corrections.scatter_scaling import Terms, fit_scale
 from petlab.corrections.scatter_simulation import ScatterSimulation, quasi_random
-from petlab.errors import PetlabWarning
+from petlab.errors import warn
 from petlab.geometry import Events, Grid, Scanner, SinogramLayout
 from petlab.image import Image
 from petlab.operators import EventProjector, Model
@@ -91,11 +90,9 @@ def estimate_scatter(events: Events, factors: LineFactors, randoms: PairFactors,
 def _warn_if_implausible(scale: float) -> None:
     """The simulation is absolute, so only multiple scatter and activity beyond the rings should need scaling."""
     if not _PLAUSIBLE_SCALES[0] < scale < _PLAUSIBLE_SCALES[1]:
-        warnings.warn(
+        warn(
             f"The simulated single scatter had to be scaled by {scale:.2f}, where 1 to 1.5 is usual. Check that the "
-            "attenuation map covers the body and lies on it, and that randoms are corrected.",
-            PetlabWarning,
-            stacklevel=2,
+            "attenuation map covers the body and lies on it, and that randoms are corrected."
         )
 
 

@@ -4,7 +4,7 @@ from petlab.easypet.analytic import backprojection, fan_fbp, sinogram
 from petlab.easypet.geometry import Device, Plan
 from petlab.easypet.interface import app
 from petlab.easypet.matrix import SystemMatrix
-from petlab.easypet.measures import PointSource, find_top_offset, measure_source
+from petlab.easypet.measures import SourceMeasurement, find_top_offset, measure_source
 from petlab.easypet.models import model
 from petlab.easypet.readers import read
 from petlab.easypet.scan import Scan
@@ -13,9 +13,9 @@ from petlab.easypet.simulator import Source, simulate
 __all__ = [
     "Device",
     "Plan",
-    "PointSource",
     "Scan",
     "Source",
+    "SourceMeasurement",
     "SystemMatrix",
     "app",
     "backprojection",

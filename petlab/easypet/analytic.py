@@ -4,22 +4,25 @@ import numpy as np
 
 from petlab.algorithms.filtered_backprojection import WINDOWS, require_window
 from petlab.algorithms.subsets import divide
-from petlab.easypet.models import column_pairs, model
+from petlab.easypet.matrix import SystemMatrix
+from petlab.easypet.models import column_pairs, model, require_rows
 from petlab.easypet.scan import Scan
 from petlab.errors import PetlabError
 from petlab.geometry import Grid, ParallelBeam
 from petlab.kernels.fans import backproject_fans
 from petlab.kernels.threads import in_threads
+from petlab.operators import Model
 
 SLICE_ROWS = 8
 
 
-def sinogram(scan: Scan, slices: int = SLICE_ROWS) -> tuple[np.ndarray, ParallelBeam]:
+def sinogram(scan: Scan, rebin_rows: int = SLICE_ROWS) -> tuple[np.ndarray, ParallelBeam]:
     """The line integrals on even (s, φ), and their geometry: ``petlab.fbp(*sinogram(scan), grid)`` is rebinned FBP.
 
     Each line is shared among its four nearest bins, and counts are divided by visits. With several rows, lines
-    between those at most `slices` apart go to the plane halfway between.
+    between those at most `rebin_rows` apart go to the plane halfway between.
     """
+    require_rows(rebin_rows)
     device, events = scan.device, scan.accepted
     radius_mm, theta = device.separation_mm / 2, device.angles_rad(0, scan.top_deg)[1]
     bin_mm = radius_mm * float(np.median(abs(np.diff(theta))))
@@ -30,26 +33,33 @@ def sinogram(scan: Scan, slices: int = SLICE_ROWS) -> tuple[np.ndarray, Parallel
     beam = ParallelBeam(n_views, n_radial, bin_mm, n_planes=n_planes, plane_mm=abs(device.row_pitch_mm) / 2)
 
     rows = events["crystals"] // device.columns
-    weights = events["counts"] * (abs(rows[:, 0] - rows[:, 1]) <= slices)
+    weights = events["counts"] * (abs(rows[:, 0] - rows[:, 1]) <= rebin_rows)
     counts = _shared_out(beam, *scan.lines_mm(), weights, rows.sum(axis=1), n_planes)
     every = device.ends_mm(scan.bottom_deg[:, None, None], scan.top_deg[:, None], *column_pairs(device))
     visits = _shared_out(beam, *every, scan.exposure()[..., None], 0, 1)
     pairs = np.indices((device.rows,) * 2).reshape(2, -1)
-    per_plane = np.bincount(pairs.sum(axis=0), abs(pairs[0] - pairs[1]) <= slices)[:, None]
+    per_plane = np.bincount(pairs.sum(axis=0), abs(pairs[0] - pairs[1]) <= rebin_rows)[:, None]
     values = divide(counts, visits * per_plane, otherwise=0)[:, :: 1 if device.row_pitch_mm > 0 else -1]
     return (values * device.separation_mm).reshape(beam.shape), beam
 
 
 def backprojection(scan: Scan, grid: Grid | None = None) -> np.ndarray:
     """The counts spread along their lines, over the sensitivity, without any filter."""
-    lines, counts = model(scan, grid)
-    return divide(lines.projector.adjoint(counts), lines.sensitivity, otherwise=0)
+    return spread_back(*model(scan, grid))
+
+
+def spread_back(lines: Model, counts: np.ndarray) -> np.ndarray:
+    """The same from a model. A stored matrix has the lines' efficiency in it, and a list has it in the factors."""
+    is_stored = isinstance(lines.projector, SystemMatrix)
+    spread = lines.projector.adjoint(counts) if is_stored else lines.backproject(counts)
+    return divide(spread, lines.sensitivity, otherwise=0)
 
 
 def fan_fbp(scan: Scan, grid: Grid | None = None, *, window: str = "ramp") -> np.ndarray:
     """Equiangular fan-beam FBP, straight from the fan matrix. `window` is as in `petlab.fbp`.
 
-    It needs one crystal in each head, even steps and a whole turn. It is poor close to the pivot's circle.
+    It needs one crystal in each head, even steps and a whole turn. Near the pivot, where a fan's lines crowd
+    together, they are averaged over the spacing that they have at the centre.
     """
     require_window(window)
     device, grid = scan.device, grid or scan.grid()
@@ -72,9 +82,10 @@ def fan_fbp(scan: Scan, grid: Grid | None = None, *, window: str = "ramp") -> np
     impulse[0] = 1 / (8 * step**2)
     response = np.fft.rfft(impulse).real * WINDOWS[window](2 * np.fft.rfftfreq(size)) * step
     integrals = (scan.fan() / exposure)[:, order] * device.separation_mm * radius_mm * np.cos(theta)
-    fans = np.ascontiguousarray(np.fft.irfft(np.fft.rfft(integrals, size) * response, size)[:, : len(theta)])
+    fans = np.fft.irfft(np.fft.rfft(integrals, size) * response, size)[:, : len(theta)]
+    sums = np.cumsum(np.pad(fans, ((0, 0), (1, 0))), axis=1)
     (x, y), image = grid.coordinates_mm(), np.zeros(grid.shape)
-    in_threads(lambda i, j: backproject_fans(image[i:j], x[i:j], y, fans, alpha, theta, radius_mm), len(x))
+    in_threads(lambda i, j: backproject_fans(image[i:j], x[i:j], y, sums, alpha, theta, radius_mm), len(x))
     # Within a few steps of the pivot's circle, single views swamp the image.
     reach = min(abs(np.sin(theta[[0, -1]])).min(), 1 - 4 * 2 * np.pi / len(alpha))
     return image * (2 * np.pi / len(alpha)) * (np.hypot(x[:, None], y) <= radius_mm * reach)

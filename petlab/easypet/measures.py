@@ -16,7 +16,7 @@ _REGION_FWHMS = 0.6  # the ellipse's semi-axes
 _LEAST_COUNTS = 30
 
 
-class PointSource(NamedTuple):
+class SourceMeasurement(NamedTuple):
     """The image of a point, with a value for each axis where that applies.
 
     Attributes
@@ -40,7 +40,7 @@ class PointSource(NamedTuple):
 
 def measure_source(
     image: Image, near_mm: tuple[float, ...] | None = None, *, method: str = "fitted"
-) -> PointSource:
+) -> SourceMeasurement:
     """Find the brightest source, or the one within 4 mm of `near_mm`, and measure it.
 
     `method` is that of `petlab.analysis.peak_widths`. Sá (2017) fits Gaussians.
@@ -57,7 +57,7 @@ def measure_source(
     region = np.asarray(sum(((axis - at) / semi) ** 2 for axis, at, semi in terms)) <= 1
     values = image.array[region]
     snr = float(values.mean() / values.std(ddof=1)) if np.ptp(values) else np.inf
-    return PointSource(centre_mm, fwhm_mm, fwtm_mm, float(fwtm_mm[0] / fwtm_mm[1]), snr, region)
+    return SourceMeasurement(centre_mm, fwhm_mm, fwtm_mm, float(fwtm_mm[0] / fwtm_mm[1]), snr, region)
 
 
 def find_top_offset(scan: Scan) -> float:

@@ -21,7 +21,7 @@ _BINS_AT_ONCE = 2**22
 
 
 def model(
-    scan: Scan, grid: Grid | None = None, *, crystal_width: bool = False, slices: int | None = None
+    scan: Scan, grid: Grid | None = None, *, crystal_width: bool = False, rebin_rows: int | None = None
 ) -> tuple[Model, np.ndarray]:
     """The model of a scan and its counts, for `petlab.mlem` and the rest. Images are in counts per stop.
 
@@ -34,7 +34,7 @@ def model(
     grid : Grid, optional
     crystal_width : bool
         Model the crystals' width. With many crystals that is a Gaussian blur of half their width.
-    slices : int, optional
+    rebin_rows : int, optional
         Reconstruct slice by slice, in place of fully in 3D: each line between rows at most so far apart is
         laid flat, halfway between them, and the others are left out.
 
@@ -45,17 +45,23 @@ def model(
     >>> images = list(mlem(*model(scan, scan.grid(1.0)), iterations=10))
     """
     device, grid = scan.device, grid or scan.grid()
-    if grid.ndim != 2 + (device.rows > 1) or (slices is not None and slices < 0):
-        raise PetlabError(f"This scan needs a {2 + (device.rows > 1)}D grid, and slices of 0 rows or more.")
+    if grid.ndim != 2 + (device.rows > 1):
+        raise PetlabError(f"This scan needs a {2 + (device.rows > 1)}D grid.")
+    require_rows(rebin_rows or 0)
     if device.crystals == 1:
         return Model(SystemMatrix(scan, grid, crystal_width=crystal_width), scan.exposure()), scan.fan()
     events = scan.accepted
-    if slices is not None:
-        events = events[abs(np.diff(events["crystals"] // device.columns)[:, 0]) <= slices]
-    listed = _Listed(replace(scan, events=events), grid, slices, np.arange(scan.n_views))
-    return listed.through(GaussianBlur(grid, device.crystal_mm / 2)) if crystal_width else listed, events[
-        "counts"
-    ]
+    if rebin_rows is not None:
+        events = events[abs(np.diff(events["crystals"] // device.columns)[:, 0]) <= rebin_rows]
+    listed = _Listed(replace(scan, events=events), grid, rebin_rows, np.arange(scan.n_views))
+    blurred = listed.through(GaussianBlur(grid, device.crystal_mm / 2)) if crystal_width else listed
+    return blurred, events["counts"]
+
+
+def require_rows(rebin_rows: int) -> None:
+    """Refuse a negative distance between rows."""
+    if not rebin_rows >= 0:
+        raise PetlabError(f"rebin_rows must be 0 or more, not {rebin_rows}.")
 
 
 def column_pairs(device: Device) -> tuple[np.ndarray, np.ndarray]:
@@ -67,11 +73,11 @@ def column_pairs(device: Device) -> tuple[np.ndarray, np.ndarray]:
 class _Listed(Model):
     """A line for each event. The sensitivity counts all lines of all stops, sheet by sheet."""
 
-    def __init__(self, scan: Scan, grid: Grid, slices: int | None, views: np.ndarray) -> None:
-        self._scan, self._grid, self._slices, self._views = scan, grid, slices, views
+    def __init__(self, scan: Scan, grid: Grid, rebin_rows: int | None, views: np.ndarray) -> None:
+        self._scan, self._grid, self._rebin_rows, self._views = scan, grid, rebin_rows, views
         a, b = (end.copy() for end in scan.lines_mm())
         factors = _efficiency(scan.device, b[:, 2] - a[:, 2])
-        if slices is not None:
+        if rebin_rows is not None:
             a[:, 2] = b[:, 2] = (a[:, 2] + b[:, 2]) / 2
         x, y, *_ = grid.mesh_mm()
         reach_mm = (
@@ -79,6 +85,7 @@ class _Listed(Model):
         )
         lines = LineProjector(a[:, : grid.ndim], b[:, : grid.ndim], grid)
         super().__init__(lines, factors, support=np.broadcast_to(np.hypot(x, y) <= reach_mm, grid.shape))
+        self._lists_events = True
 
     def passing_sensitivity(self) -> np.ndarray:
         scan, device = self._scan, self._scan.device
@@ -86,13 +93,15 @@ class _Listed(Model):
         ends = np.stack(device.ends_mm(*angles, *column_pairs(device)), axis=-2)[..., :2]
         space = SheetSpace(self._grid, ends.reshape(scan.n_views, -1, 2, 2), z_mm, None)
         rows = np.indices((device.rows,) * 2).reshape(2, -1).T
-        rows = rows[abs(rows[:, 0] - rows[:, 1]) <= (device.rows if self._slices is None else self._slices)]
+        rows = rows[
+            abs(rows[:, 0] - rows[:, 1]) <= (device.rows if self._rebin_rows is None else self._rebin_rows)
+        ]
         rows = rows[np.argsort(abs(rows[:, 0] - rows[:, 1]), kind="stable")]
         planes, per_pair = (
             space.ring_planes[rows],
             _efficiency(device, np.diff(z_mm[rows])).astype(np.float32),
         )
-        if self._slices is not None:
+        if self._rebin_rows is not None:
             planes = planes.mean(axis=1, keepdims=True).repeat(2, axis=1)
         exposure, total = scan.exposure().repeat(device.columns**2, axis=1).astype(np.float32), 0
         for views in np.array_split(
@@ -106,7 +115,7 @@ class _Listed(Model):
             return super()._subset(number, subsets)
         scan, views = self._scan, self._views[every_nth(number, subsets, len(self._views), "bottom angles")]
         index = np.flatnonzero(np.isin(scan.stops["bottom"][scan.events["stop"]], views))
-        return _Listed(replace(scan, events=scan.events[index]), self._grid, self._slices, views), index
+        return _Listed(replace(scan, events=scan.events[index]), self._grid, self._rebin_rows, views), index
 
 
 def _efficiency(device: Device, rise_mm: np.ndarray) -> np.ndarray:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from petlab.algorithms import fbp, mlem
-from petlab.algorithms.subsets import divide
-from petlab.easypet.analytic import sinogram
+from petlab.easypet.analytic import sinogram, spread_back
 from petlab.easypet.measures import measure_source
 from petlab.easypet.models import model
 from petlab.easypet.scan import Scan
@@ -85,5 +84,4 @@ class Panels:
             lines, counts = Model(self._whole.projector, part.exposure()), part.fan()
         else:
             lines, counts = model(part)
-        plain = divide(lines.projector.adjoint(counts), lines.sensitivity, otherwise=0)
-        return sinogram(part), plain, mlem(lines, counts), []
+        return sinogram(part), spread_back(lines, counts), mlem(lines, counts), []

@@ -1,7 +1,6 @@
 """Reading an easyPET's files: histograms, singles, EduGate's output, and binary parts."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,13 +10,12 @@ import numpy as np
 from petlab.easypet.binary import is_binary, read_binary
 from petlab.easypet.geometry import Device, Plan
 from petlab.easypet.scan import STOP, Scan, events_at, planned
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.io.files import PathLike, existing, files_in, listing
 from petlab.io.tables import Table, looks_like_table, read_table, text_of
 
 _PARAMETERS, _LINE_LIST = "parameters.txt", "listmode.dat"
 _BESIDE = (".energy", ".sinogram", "racio.dat", _LINE_LIST, _PARAMETERS)  # EduGate's other files
-_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12}
 _LABELS = {"A": "0", "B": "1", "a": "0", "b": "1"}
 _MOST_POSITIONS = 5_000_000
 
@@ -47,7 +45,7 @@ def read(
     """
     scan = open_files(path, device, plan, time_unit_s, coincidence_ns)
     for note in scan.warnings:
-        warnings.warn(note, PetlabWarning, stacklevel=2)
+        warn(note)
     return scan
 
 
@@ -145,8 +143,7 @@ def _histogram(path: Path, values: np.ndarray, device: Device, plan: Plan | None
 def _singles(
     path: Path, table: Table, device: Device, plan: Plan, unit_s: float | None, window_ns: float
 ) -> Scan:
-    named = re.findall(r"[a-zµ]+", table.names[0].lower())[-1:] if table.names else []
-    unit_s = _SECONDS.get("".join(named), 1.0) if unit_s is None else unit_s
+    unit_s = table.unit_s(0) if unit_s is None else unit_s
     if not (unit_s > 0 and window_ns > 0):
         raise PetlabError(
             f"The time unit and the coincidence window must be positive, not {unit_s} and {window_ns}."
@@ -173,7 +170,8 @@ def _singles(
 
 
 def _line_list(path: Path, values: np.ndarray, device: Device, plan: Plan) -> Scan:
-    """Each line (s in cm, φ in degrees) goes to the nearest stop of the first turn."""
+    """Each line (s in cm, φ in degrees) goes to the nearest stop. It has no time, so the turns become one."""
+    plan = replace(plan, turns=1, dwell_s=plan.dwell_s * plan.turns)
     theta = np.degrees(np.arcsin(np.clip(10 * values[:, 0] / (device.separation_mm / 2), -1, 1)))
     top = np.round((theta - plan.top_range_deg[0]) / plan.top_step_deg).astype(int).clip(0, plan.shape[1] - 1)
     bottom = np.round((values[:, 1] - theta + 90) / plan.bottom_step_deg).astype(int) % plan.shape[0]

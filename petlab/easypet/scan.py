@@ -10,6 +10,7 @@ from petlab.errors import PetlabError
 from petlab.geometry import Grid, PatientFrame
 from petlab.io.atomic import staged
 from petlab.io.files import PathLike
+from petlab.io.saving import refuse_inputs
 from petlab.summary import as_html
 
 STOP = np.dtype([("bottom", np.int32), ("top", np.int32), ("turn", np.int32), ("time_s", float)])
@@ -113,6 +114,7 @@ class Scan:
         """Write the three-column histogram: a row for each stop, with its two readings and its counts."""
         if self.device.crystals > 1:
             raise PetlabError("The three-column histogram has no place for crystal numbers.")
+        refuse_inputs(path, list(self.files.values()))
         counts = np.bincount(self.accepted["stop"], self.accepted["counts"], len(self.stops))
         rows = np.column_stack(
             [self.bottom_deg[self.stops["bottom"]], self.top_deg[self.stops["top"]], counts]

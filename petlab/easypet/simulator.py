@@ -59,7 +59,7 @@ class Source:
 
 
 def simulate(
-    sources: Sequence[Source],
+    sources: Source | Sequence[Source],
     plan: Plan | None = None,
     device: Device | None = None,
     *,
@@ -75,7 +75,7 @@ def simulate(
 
     Parameters
     ----------
-    sources : list of Source
+    sources : Source, or a list of them
     plan : Plan, optional
     device : Device, optional
     rng : numpy.random.Generator
@@ -85,6 +85,7 @@ def simulate(
         An error in the top motor's zero, of which the scan knows nothing.
     """
     plan, device = plan or Plan(), device or Device()
+    sources = [sources] if isinstance(sources, Source) else sources
     true = replace(device, top_offset_deg=device.top_offset_deg + misalignment_deg)
     if any(math.hypot(*source.centre_mm[:2]) >= device.separation_mm / 2 for source in sources):
         raise PetlabError(

@@ -22,9 +22,7 @@ def staged(destination: str | os.PathLike[str]) -> Iterator[Path]:
         try:
             yield scratch / target.name
             for made in sorted(scratch.iterdir(), key=lambda path: path.name == target.name):
-                if made.is_dir() and (target.parent / made.name).is_dir():
-                    (target.parent / made.name).rmdir()  # fails unless it is empty
-                made.replace(target.parent / made.name)
+                _move(made, target.parent / made.name)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
     except OSError as error:
@@ -32,6 +30,16 @@ def staged(destination: str | os.PathLike[str]) -> Iterator[Path]:
             f"{destination} cannot be written: {error.strerror or error}. "
             "Choose a folder that exists, that you may write to, and that has room."
         ) from error
+
+
+def _move(made: Path, place: Path) -> None:
+    if made.is_dir() and place.is_dir():
+        if place.samefile(".") and not any(place.iterdir()):  # replacing it would strand the user's shell
+            for part in list(made.iterdir()):
+                part.replace(place / part.name)
+            return
+        place.rmdir()  # fails unless it is empty
+    made.replace(place)
 
 
 def require_writable(destination: str | os.PathLike[str]) -> None:

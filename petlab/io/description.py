@@ -1,10 +1,9 @@
 """Facts about whatever a file or folder holds, for ``petlab info``."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, holding_warnings, warn
 from petlab.io import mmr
 from petlab.io.dicom.series import find_series, titles
 from petlab.io.discovery import open_scan, other_scans
@@ -19,13 +18,11 @@ from petlab.io.interfile.header import Header, is_header
 
 def describe(path: PathLike) -> dict[str, Any]:
     """The facts, ready for JSON. Warnings are listed among them, and also raised."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", PetlabWarning)
+    with holding_warnings() as held:
         facts = _folder(path) if (path := existing(path)).is_dir() else _file(path)
-    notes = [*facts.get("warnings", []), *(str(w.message) for w in caught if w.category is PetlabWarning)]
-    facts["warnings"] = list(dict.fromkeys(notes))
+    facts["warnings"] = list(dict.fromkeys([*facts.get("warnings", []), *held]))
     for note in facts["warnings"]:
-        warnings.warn(note, PetlabWarning, stacklevel=2)
+        warn(note)
     return facts
 
 

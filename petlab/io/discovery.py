@@ -1,10 +1,9 @@
 """Finding the scan in a file or a folder, by content and never by name."""
 
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.io import mmr
 from petlab.io.files import HDF5_MAGIC, PathLike, existing, files_in, head, listing, obvious_fault
 from petlab.io.ge import export, search
@@ -84,7 +83,7 @@ def open_scan(
             raise PetlabError(f"{path} is not a sinogram file, so it takes no factors or background file.")
         data = sinograms.with_terms(data, factors, background)
     for note in data.warnings:
-        warnings.warn(note, PetlabWarning, stacklevel=2)
+        warn(note)
     return data
 
 

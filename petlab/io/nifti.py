@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.geometry import Grid
 from petlab.image import Image
 from petlab.io.files import gunzipped_head, head
@@ -67,7 +67,7 @@ def read_nifti(path: Path, vectors: bool = False) -> list[Image]:
         ) from None
     if not (header["sform_code"] or header["qform_code"]):
         message = f"{path} has no qform or sform, so its position, and its left and right, are a guess."
-        warnings.warn(message, PetlabWarning, stacklevel=2)
+        warn(message)
     units = re.search(rb"units=([\w/.]+)", bytes(header["descrip"].item()))
     frames = np.moveaxis(values.reshape(*grid.shape, -1), -1, 0)
     if vectors and header["intent_code"] in _FSL_FIELDS:

@@ -1,10 +1,13 @@
 """The finished pieces of a long study: one .npz file for each task."""
 
+import hashlib
 import json
 import os
 import re
+import sys
 import zipfile
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from petlab.image import Image
 from petlab.io.atomic import require_writable, staged
 
 _VERSION = 1
+_LONGEST_MARK = 200
 
 
 class Pieces:
@@ -31,7 +35,9 @@ class Pieces:
             raise PetlabError(f"{folder} cannot be made: {error.strerror}. Choose another folder.") from None
         require_writable(self._path(0))
         name = getattr(getattr(work, "func", work), "__name__", "")
-        self._marks = [re.sub(r" at 0x\w+", "", f"{name}({task!r}), seed {seed}") for task in tasks]
+        if isinstance(work, partial):
+            name += _described((work.args, work.keywords))
+        self._marks = [f"{name}({_described(task)}), seed {seed}" for task in tasks]
 
     def finished(self) -> dict[int, Any]:
         """The results that are there, by their task's number."""
@@ -79,3 +85,10 @@ class Pieces:
 
     def _path(self, number: int) -> Path:
         return self._folder / f"{number:05d}.npz"
+
+
+def _described(value: Any) -> str:
+    """Its repr, with every digit of any array; or a digest of that, if it is long."""
+    with np.printoptions(threshold=sys.maxsize, floatmode="unique", linewidth=sys.maxsize):
+        text = re.sub(r" at 0x\w+", "", repr(value))
+    return text if len(text) <= _LONGEST_MARK else hashlib.sha256(text.encode()).hexdigest()

@@ -1,7 +1,7 @@
 """Writing images, sinograms and scans, in the format that a name's ending asks for."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -50,14 +50,14 @@ def save(data: Image | Sequence[Image] | Sinogram | Scan | Events, path: PathLik
         from petlab.io.native import write_native
 
         ending = _ending(path, (".h5", ".hs") if isinstance(data, Sinogram) else (".h5",))
-        _refuse_inputs(path, list(data.files.values()))
+        refuse_inputs(path, list(data.files.values()))
         with staged(path) as scratch:
             write_sinogram(data, scratch) if ending == ".hs" and isinstance(data, Sinogram) else write_native(
                 data, scratch
             )
         return
 
-    frames = [data] if isinstance(data, Image) else list(data)
+    frames = [data] if isinstance(data, Image) else list(data) if isinstance(data, Iterable) else []
     if not frames or not all(isinstance(frame, Image) and frame.grid == frames[0].grid for frame in frames):
         raise PetlabError("save takes an Image, a list of them on one grid, a Sinogram, a Scan or Events.")
     if not all((abs(frame.array) <= np.finfo(np.float32).max).all() for frame in frames):
@@ -100,7 +100,7 @@ def check_destination(
     """Refuse, before any work, a place where an image cannot go. Returns the name's ending."""
     ending = _ending(path, _NIFTI if is_4d else _IMAGE_ENDINGS)
     for written in (path, *(companion_path(path, name) for name in companions)):
-        _refuse_inputs(written, inputs)
+        refuse_inputs(written, inputs)
     if Path(path).is_dir() and (ending != ".dcm" or any(Path(path).iterdir())):
         raise PetlabError(f"{path} is a folder that is already there. Choose another name, or remove it.")
     require_writable(path)
@@ -122,8 +122,8 @@ def _ending(path: PathLike, endings: Sequence[str]) -> str:
     return ending
 
 
-def _refuse_inputs(path: PathLike, inputs: Sequence[PathLike | None]) -> None:
-    """An Interfile header stands for its data file too, on either side."""
+def refuse_inputs(path: PathLike, inputs: Sequence[PathLike | None]) -> None:
+    """Refuse to write over an input. An Interfile header stands for its data file too, on either side."""
     path, kept = Path(path), [Path(other) for other in inputs if other and Path(other).exists()]
     kept += [data for other in kept if is_header(other) and (data := Header(other).data_path())]
     siblings = [path.with_name(path.stem + end) for end in _ALSO_WRITTEN.get(path.suffix.lower(), ())]

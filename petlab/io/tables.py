@@ -3,14 +3,13 @@
 import codecs
 import csv
 import re
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.io.files import PathLike, existing, head, obvious_fault
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -22,6 +21,13 @@ _MARKS = {
 }
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", **dict.fromkeys("\xa0\u202f\u2009'’")})
+_SECONDS = {
+    "min(ute)?s?": 60.0,
+    "(m|milli)s(ec(ond)?s?)?": 1e-3,
+    "([uµμ]|micro)s(ec(ond)?s?)?": 1e-6,
+    "(n|nano)s(ec(ond)?s?)?": 1e-9,
+    "(p|pico)s(ec(ond)?s?)?": 1e-12,
+}
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 
 
@@ -33,6 +39,11 @@ class Table(NamedTuple):
     lines: np.ndarray  # and in the file, from 1
     names: list[str]  # of the columns, if they have any
     preamble: str  # the text above the numbers
+
+    def unit_s(self, column: int) -> float:
+        """The unit of time with which a column's name ends, as in ``time_ms``; or else a second."""
+        words = re.findall(r"[^\W\d_]+", self.names[column].lower()) if self.names else []
+        return next((s for unit, s in _SECONDS.items() if words and re.fullmatch(unit, words[-1])), 1.0)
 
 
 def read_table(path: PathLike, labels: Mapping[str, str] | None = None) -> Table:
@@ -54,11 +65,7 @@ def read_table(path: PathLike, labels: Mapping[str, str] | None = None) -> Table
     ]
     header = next((line for line in above[::-1] if not any(map(_is_number, _words(line)))), "")
     if above and sum(map(_is_number, _words(above[-1]))) >= max(2, len(_words(body[0][1])) - 1):
-        warnings.warn(
-            f"{path} has '{above[-1][:40]}' above its numbers. It is taken for a title.",
-            PetlabWarning,
-            stacklevel=2,
-        )
+        warn(f"{path} has '{above[-1][:40]}' above its numbers. It is taken for a title.")
     delimiter = _delimiter([line for _, line in body], header)
     rows = [_cells(line, delimiter) for _, line in body]
     width = max(map(len, rows))
@@ -74,7 +81,7 @@ def read_table(path: PathLike, labels: Mapping[str, str] | None = None) -> Table
             f"{path} lacks a value in {np.sum(~is_whole):,} rows, first on line {numbers[is_whole.argmin()]}. "
             "They are left out."
         )
-        warnings.warn(message, PetlabWarning, stacklevel=2)
+        warn(message)
     return Table(
         values[is_whole], np.flatnonzero(is_whole), np.array(numbers)[is_whole], names, "\n".join(above)
     )

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from petlab.algorithms.mcir import require_gate
 from petlab.algorithms.subsets import Counts, divide, first_image, multiplied, split, steps
 from petlab.errors import PetlabError
 from petlab.joint.demons import Registration, gram
@@ -23,7 +24,7 @@ def gated_mlacf(
     models: Sequence[Model],
     counts: Counts = None,
     *,
-    reference: int | None = None,
+    reference_gate: int | None = None,
     scale: KnownTotal | None = None,
     rigid_iterations: int = 1,
     factor_steps: int = 3,
@@ -41,7 +42,7 @@ def gated_mlacf(
     models : list of Models
         One for each gate, with TOF and without attenuation.
     counts : list of arrays, optional
-    reference : int, optional
+    reference_gate : int, optional
         The gate whose position the activity has. By default it has a virtual one between the gates, which
         treats them alike.
     scale : KnownTotal, optional
@@ -49,8 +50,8 @@ def gated_mlacf(
     parts, loop = lines_by_subset(models, counts, subsets), steps("Gated MLACF", subsets, iterations)
     how, gates = described(scale), range(len(parts[0]))
     require_steps(factor_steps)
-    if reference is not None and reference not in gates:
-        raise PetlabError(f"The reference is a gate from 0 to {gates[-1]}, or None, not {reference}.")
+    if reference_gate is not None:
+        require_gate(reference_gate, len(gates))
     if not isinstance(scale, KnownTotal | None):
         raise PetlabError("Only a KnownTotal can fix the scale of gated MLACF.")
     registrations = [Registration(parts[0][0].grid) for _ in gates]
@@ -73,7 +74,7 @@ def gated_mlacf(
                 [(w.adjoint(t * (s > 0)), w.adjoint(s)) for w, (t, s) in zip(warps, terms, strict=True)]
             )
             common = divide(top, bottom, otherwise=1)
-            for gate in (gate for gate in gates if gate != reference):
+            for gate in (gate for gate in gates if gate != reference_gate):
                 # What a gate wants beyond the common update must come from its motion.
                 change = images[gate] * (divide(*terms[gate], otherwise=1) - warps[gate].forward(common))
                 weight = divide(terms[gate][1], images[gate] + _DIMMEST * activity.mean(), otherwise=0)

@@ -26,7 +26,7 @@ def mlaa(
     *,
     scale: Scale = _SOFT_TISSUE,
     body: ArrayLike | None = None,
-    bed: ArrayLike = 0.0,
+    hardware: ArrayLike = 0.0,
     air_weight: float = 0.3,
     prior: PairPrior | None = None,
     beta: float = 0.05,
@@ -49,8 +49,8 @@ def mlaa(
     scale : SoftTissue, KnownTotal, KnownFactors, ExternalSource or None
     body : boolean image, optional
         The outline. By default `body_outline` finds it.
-    bed : array
-        A known map of the bed, in 1/mm. Its voxels stay as they are.
+    hardware : array
+        A known map of the bed and coils, in 1/mm. Its voxels stay as they are.
     air_weight : float
         The strength of the prior that draws μ to zero outside the body, as a share of the data's curvature.
     mu_steps : int
@@ -61,8 +61,8 @@ def mlaa(
     parts, loop = lines_by_subset(model, counts, subsets, blank_of(scale)), steps("MLAA", subsets, iterations)
     how, grid = described(scale), parts[0][0].grid
     require_steps(mu_steps)
-    hardware = non_negative("bed", bed, grid.shape, broadcast=True).astype(np.float32)
-    free = (hardware == 0) & parts[0][0].model.support
+    fixed = non_negative("hardware", hardware, grid.shape, broadcast=True).astype(np.float32)
+    free = (fixed == 0) & parts[0][0].model.support
     outline = outline_from_counts(model, counts, subsets, grid) if body is None else body
     inside = (non_negative("body", outline, grid.shape) > 0) & free
     start = (
@@ -93,7 +93,7 @@ def mlaa(
                 yield Estimate(activity.copy(), how, mu=mu.copy())
 
     first = first_image(split(model, counts, subsets), initial)
-    return iterates(first, np.where(free, start, hardware).astype(np.float32))
+    return iterates(first, np.where(free, start, fixed).astype(np.float32))
 
 
 def require_steps(steps: int) -> None:

@@ -36,7 +36,7 @@ def mlacf(
     *,
     scale: Scale = None,
     body: ArrayLike | None = None,
-    bed: ArrayLike = 0.0,
+    hardware: ArrayLike = 0.0,
     factor_steps: int = 3,
     subsets: int = 1,
     iterations: int | None = None,
@@ -54,7 +54,7 @@ def mlacf(
         Without attenuation. With an operator of your own, the data's first axis is the TOF bin.
     scale : SoftTissue, KnownTotal, KnownFactors, ExternalSource or None
         Soft tissue needs a map of μ, which is fitted to the factors at every pass, and so is slow.
-    body, bed : arrays, optional
+    body, hardware : arrays, optional
         For that map: see `mlaa`.
     factor_steps : int
         Updates of the factors before each of the activity. Without background, one is exact.
@@ -92,7 +92,7 @@ def mlacf(
             return scale._factor(
                 blanks, [f[0] for f in factors], [np.s_[n::subsets] for n in range(subsets)]
             ), None
-        return _fit_mu(parts, activity, factors, body, bed, scale)
+        return _fit_mu(parts, activity, factors, body, hardware, scale)
 
     return iterates(first)
 
@@ -102,14 +102,14 @@ def mu_from_factors(
     estimate: Estimate,
     *,
     body: ArrayLike,
-    bed: ArrayLike = 0.0,
+    hardware: ArrayLike = 0.0,
     scale: SoftTissue | None = None,
     subsets: int = 1,
 ) -> np.ndarray:
     """The map of μ, in 1/mm, that explains the factors of `mlacf`. Their scale must have been fixed, or be given.
 
     It is `mltr` with the activity's projection as the blank, so lines count by their counts, and a factor of
-    zero needs no logarithm. `body`, `bed` and `subsets` are as in `mlaa`.
+    zero needs no logarithm. `body`, `hardware` and `subsets` are as in `mlaa`.
     """
     if estimate.factors is None:
         raise PetlabError("This estimate has no factors. Give one from mlacf.")
@@ -117,7 +117,9 @@ def mu_from_factors(
     whole = estimate.factors if isinstance(estimate.factors, list) else [estimate.factors]
     nothing = [np.broadcast_to(np.float32(0), one.projector.data_shape) for one in models]
     factors = [[each[number::subsets] for each in whole] for number in range(subsets)]
-    return _fit_mu(lines_by_subset(models, nothing, subsets), estimate.activity, factors, body, bed, scale)[1]
+    return _fit_mu(
+        lines_by_subset(models, nothing, subsets), estimate.activity, factors, body, hardware, scale
+    )[1]
 
 
 def factor_step(lines: Lines, blank: Blank, factors: np.ndarray) -> np.ndarray:
@@ -143,7 +145,7 @@ def _fit_mu(
     activity: np.ndarray,
     factors: list[list[np.ndarray]],
     body: ArrayLike | None,
-    bed: ArrayLike,
+    hardware: ArrayLike,
     tissue: SoftTissue | None,
 ) -> tuple[float, np.ndarray]:
     """α and μ for which exp(-∫μ dl) is the factors over α. Without `tissue`, α is 1."""
@@ -151,10 +153,10 @@ def _fit_mu(
     for part, found in zip(parts, factors, strict=True):
         blanks = [lines.blank(activity).lines for lines in part]
         scans.append([lines.without_tof(b, b * a) for lines, b, a in zip(part, blanks, found, strict=True)])
-    hardware = non_negative("bed", bed, grid.shape, broadcast=True)
-    free = (hardware == 0) & parts[0][0].model.support
+    fixed = non_negative("hardware", hardware, grid.shape, broadcast=True)
+    free = (fixed == 0) & parts[0][0].model.support
     inside = (non_negative("body", np.asarray(body), grid.shape) > 0) & free
-    mu, alpha = np.where(inside, WATER_PER_MM, hardware).astype(np.float32), 1.0
+    mu, alpha = np.where(inside, WATER_PER_MM, fixed).astype(np.float32), 1.0
     ascent = Ascent(RelativeDifference(grid), _MU_BETA, ~inside, _MU_AIR_WEIGHT)
 
     def best_alpha(some: list[Lines]) -> float:

@@ -26,7 +26,7 @@ def mlrr(
     counts: Counts = None,
     *,
     mu: ArrayLike,
-    bed: ArrayLike = 0.0,
+    hardware: ArrayLike = 0.0,
     rigid_iterations: int = 1,
     momentum: bool = True,
     mu_steps: int = 3,
@@ -44,8 +44,8 @@ def mlrr(
     ----------
     mu : array
         The body's map on the model's grid, in 1/mm, at about the PET's resolution.
-    bed : array
-        A further map that stays where it is.
+    hardware : array
+        A further map, of the bed and coils, that stays where it is.
     rigid_iterations : int
         The first so many passes only shift and turn the map. Later ones deform it, within the
         model's support.
@@ -55,14 +55,14 @@ def mlrr(
     parts, loop = lines_by_subset(model, counts, subsets), steps("MLRR", subsets, iterations)
     grid, support = parts[0][0].grid, parts[0][0].model.support
     require_steps(mu_steps)
-    given, hardware = (
+    given, fixed = (
         non_negative(name, values, grid.shape, broadcast=True).astype(np.float32)
-        for name, values in (("map", mu), ("bed", bed))
+        for name, values in (("map", mu), ("hardware", hardware))
     )
     registration, turns = Registration(grid), itertools.cycle(parts)
 
     def iterates(activity: np.ndarray) -> Iterator[Estimate]:
-        current, h, boost, change = given + hardware, 1.0, 0.0, np.zeros_like(given)
+        current, h, boost, change = given + fixed, 1.0, 0.0, np.zeros_like(given)
         for step in loop:
             part = parts[step.subset]
             blanks, survivals = (
@@ -84,7 +84,7 @@ def mlrr(
                     change = np.maximum(ahead + newton_step(gradient, curvature) * support, 0) - current
                     boost = 1 + carried * boost
                     registration.demons_step(given, change, curvature, boost)
-                current = registration.warp.forward(given) + hardware
+                current = registration.warp.forward(given) + fixed
             if step.ends_pass:
                 yield Estimate(activity.copy(), FROM_THE_MAP, mu=current.copy(), warp=registration.warp)
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from petlab.algorithms.penalised import require_strength
 from petlab.algorithms.subsets import Counts, Models, divide, steps
 from petlab.corrections.mu_maps import WATER_PER_MM
+from petlab.errors import PetlabError
 from petlab.joint.lines import Blank, Lines, lines_by_subset, summed
 from petlab.operators.model import non_negative
 from petlab.priors import PairPrior
@@ -41,7 +42,8 @@ def mltr(
         so give the model the body as its support.
     prior : Quadratic, RelativeDifference or Bowsher, optional
     beta : float
-        The prior's curvature in soft tissue, as a share of the data's. It has no units.
+        The prior's curvature in soft tissue, as a share of the data's. It has no units, and no effect
+        without a prior.
     exact : bool
         False sums the TOF bins first, which is the same where the background follows the trues.
     """
@@ -91,6 +93,10 @@ class Ascent:
         air: np.ndarray | None = None,
         air_weight: float = 0.0,
     ) -> None:
+        if not isinstance(prior, PairPrior | None):
+            raise PetlabError(
+                f"A prior on μ is Quadratic, RelativeDifference or Bowsher, not {type(prior).__name__}."
+            )
         require_strength(beta)
         require_strength(air_weight, "air_weight")
         self._prior, self._beta, self._air, self._air_weight = prior, beta, air, air_weight

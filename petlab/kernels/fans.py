@@ -66,26 +66,35 @@ def _trapezoid(across: float, along: float, width: float) -> float:
     return min(max(((wide + narrow) / 2 - across) / narrow, 0.0), 1.0) / wide
 
 
+@inline
+def _sum_up_to(sums: np.ndarray, place: float) -> float:
+    place = min(max(place, 0.0), len(sums) - 1.0)
+    below = min(int(place), len(sums) - 2)
+    return sums[below] + (place - below) * (sums[below + 1] - sums[below])
+
+
 @kernel
 def backproject_fans(
     image: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
-    fans: np.ndarray,
+    sums: np.ndarray,
     alpha: np.ndarray,
     theta: np.ndarray,
     radius: float,
 ) -> None:
-    """Add each fan, whose vertex is at `radius` and `alpha`, over the squared distance from that vertex."""
+    """Add each fan, whose vertex is at `radius` and `alpha`, over the squared distance from that vertex.
+
+    `sums` are the fans' running sums, from 0. A mean over one step of them is linear interpolation.
+    """
     per_step = 1 / (theta[1] - theta[0])
     for view in range(len(alpha)):
-        cosine, sine = math.cos(alpha[view]), math.sin(alpha[view])
+        cosine, sine, fan = math.cos(alpha[view]), math.sin(alpha[view]), sums[view]
         for i in range(len(x)):
             for j in range(len(y)):
                 u, v = radius - x[i] * cosine - y[j] * sine, x[i] * sine - y[j] * cosine
-                place = (math.atan(v / u) - theta[0]) * per_step if u > 0 else -1.0
-                if 0 <= place < len(theta) - 1:
-                    low = fans[view, int(place)]
-                    image[i, j] += (low + (place - int(place)) * (fans[view, int(place) + 1] - low)) / (
-                        u * u + v * v
-                    )
+                if u > 0:
+                    middle, squared = (math.atan(v / u) - theta[0]) * per_step + 0.5, u * u + v * v
+                    steps = max(radius / math.sqrt(squared), 1.0)
+                    total = _sum_up_to(fan, middle + steps / 2) - _sum_up_to(fan, middle - steps / 2)
+                    image[i, j] += total / (steps * squared)

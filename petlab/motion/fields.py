@@ -48,12 +48,6 @@ def from_gate(warps: Sequence[Warp], reference: int) -> list[Warp]:
     return [still if number == reference else back.then(warp) for number, warp in enumerate(warps)]
 
 
-def require_reference(reference: int, gates: int) -> None:
-    """Refuse a number that is no gate's."""
-    if reference not in range(gates):
-        raise PetlabError(f"The reference gate must be from 0 to {gates - 1}, not {reference}.")
-
-
 def unfolded(warp: Warp) -> Warp:
     """An estimated field, smoothed around any place where it folds or nearly does."""
     blur = GaussianBlur(warp.grid, 4 * max(warp.grid.voxel_mm))

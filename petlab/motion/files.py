@@ -3,14 +3,13 @@
 import math
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from petlab.algorithms.mcir import require_unfolded
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.image import Image
 from petlab.io.files import PathLike, existing
 from petlab.io.images import image_format, read_frames
@@ -25,7 +24,6 @@ _RATE = re.compile(r"sampl\w*[ _](?:rate|frequency)[^\d\n]*(\d+(?:[.,]\d+)?)", r
 _TIME = re.compile(r"time|^t\b|^t_|^sec", re.IGNORECASE)
 _AMPLITUDE = re.compile(r"amp|resp", re.IGNORECASE)
 _COARSEST_S = 1.0
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "min": 60.0, "minutes": 60.0}
 
 
 def read_trace(path: PathLike, rate_hz: float | None = None) -> Trace:
@@ -68,8 +66,7 @@ def _timed(table: Table, path: PathLike) -> Trace:
             f"{path} has {n_columns} columns. Name two of them time_s and amplitude, in the row above the numbers. "
             "With decimal commas, separate them with semicolons."
         )
-    unit = re.findall(r"[a-z]+", names[time].lower())[-1:] if names else []
-    time_s = table.values[:, time] * _SECONDS.get("".join(unit), 1.0)
+    time_s = table.values[:, time] * table.unit_s(time)
     if len(back := np.flatnonzero(np.diff(time_s) <= 0)):
         raise PetlabError(
             f"The time in {path} goes from {time_s[back[0]]:g} to {time_s[back[0] + 1]:g} s on line "
@@ -80,7 +77,7 @@ def _timed(table: Table, path: PathLike) -> Trace:
             f"{path} has a sample only every {step_s:g} s, which cannot follow breathing. If its times are in "
             "milliseconds, name their column time_ms."
         )
-        warnings.warn(message, PetlabWarning, stacklevel=3)
+        warn(message)
     return Trace(time_s, table.values[:, others[0]], str(path))
 
 

@@ -11,10 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from petlab.algorithms.mcir import require_gate
 from petlab.errors import PetlabError
 from petlab.geometry import Grid
 from petlab.image import Image
-from petlab.motion.fields import from_gate, require_reference, unfolded
+from petlab.motion.fields import from_gate, unfolded
 from petlab.operators import GaussianBlur, Warp
 from petlab.progress import progress_bar
 
@@ -30,7 +31,7 @@ _SOLVER_STEPS = 25
 
 
 def register_gates(
-    images: Sequence[Image], amplitudes: ArrayLike, reference: int | None = None
+    images: Sequence[Image], amplitudes: ArrayLike, reference_gate: int | None = None
 ) -> list[Warp]:
     """The warps from a reference gate to every gate, found from the gated PET images themselves.
 
@@ -43,7 +44,7 @@ def register_gates(
         Unfiltered, on one aligned grid and one scale. Voxels of about 6 mm are fine enough.
     amplitudes : array
         The breathing signal in each gate. How far each gate has moved is refined from the images.
-    reference : int, optional
+    reference_gate : int, optional
         The default is the gate of the lowest amplitude.
     """
     amplitudes = np.asarray(amplitudes, float)
@@ -51,8 +52,8 @@ def register_gates(
         raise PetlabError("Give gated images on one grid, and an amplitude for each.")
     if not (np.isfinite(amplitudes).all() and all(np.isfinite(image.array).all() for image in images)):
         raise PetlabError("The gated images or their amplitudes hold NaN or infinity. Replace those values.")
-    reference = int(amplitudes.argmin()) if reference is None else reference
-    require_reference(reference, len(images))
+    reference_gate = int(amplitudes.argmin()) if reference_gate is None else reference_gate
+    require_gate(reference_gate, len(images))
     grid, mean = images[0].grid, np.mean([image.array for image in images], axis=0).clip(0)
     if not (np.ptp(amplitudes) and mean.any()):
         return [Warp(grid, np.zeros(grid.ndim))] * len(images)
@@ -84,7 +85,7 @@ def register_gates(
             bar.update()
     motion = field.values(field.weights)
     warps = [unfolded(Warp(grid, depth * motion)).inverse() for depth in depths]
-    return [unfolded(warp) for warp in from_gate([unfolded(warp) for warp in warps], reference)]
+    return [unfolded(warp) for warp in from_gate([unfolded(warp) for warp in warps], reference_gate)]
 
 
 def _centred(amplitudes: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Sorting a scan's time into gates, by the depth or the phase of breathing."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.geometry import Events
 from petlab.motion.trace import Trace
 from petlab.scan import Scan
@@ -18,7 +17,7 @@ KINDS, SIZES = ("amplitude", "phase"), ("counts", "width")
 _MOST_GATES = 64
 _STEP_S = 0.01
 _LONGEST_GAP_S = 2.0
-_PEAK_SMOOTHING_S, _SHORTEST_BREATH_S = 0.25, 1.2
+_PEAK_SMOOTHING_S, _SHORTEST_BREATH_S = 0.59, 1.2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,7 +55,14 @@ class Gating:
 
     def split(self, scan: Scan) -> list[Scan]:
         """A scan for each gate. Its `kept_fraction` is the gate's share of the decays, so images keep their scale."""
-        decayed = 0.5 ** (self.time_s / (scan.half_life_s or math.inf))
+        start_s, stop_s = scan.start_s, scan.start_s + scan.duration_s
+        if self.edges_s[0] > start_s + _LONGEST_GAP_S / 2 or self.edges_s[-1] < stop_s - _LONGEST_GAP_S / 2:
+            raise PetlabError(
+                f"These gates cover {self.edges_s[0]:g} to {self.edges_s[-1]:g} s, but the scan runs from "
+                f"{start_s:g} to {stop_s:g} s. Give the scan to gate, with a trace that covers it."
+            )
+        in_scan_s = np.diff(np.r_[start_s, self.edges_s[1:-1].clip(start_s, stop_s), stop_s])
+        decayed = in_scan_s * 0.5 ** (self.time_s / (scan.half_life_s or math.inf))
 
         def in_gate(number: int, stream: Iterable[Events]) -> Iterator[Events]:
             return (piece[self.at(times_of(piece)) == number] for piece in stream)
@@ -115,12 +121,10 @@ def gate(
 
     is_filled = np.bincount(labels, weights, gates) > 0
     if not is_filled.all():
-        warnings.warn(
+        warn(
             f"Of the {gates} gates from {trace.name}, {gates - is_filled.sum()} would be empty (counting from 0: "
             f"{', '.join(map(str, np.flatnonzero(~is_filled)))}). The other {is_filled.sum()} are kept, and "
-            "numbered afresh. Use fewer gates, or gates of equal counts, and check the trace for spikes.",
-            PetlabWarning,
-            stacklevel=2,
+            "numbered afresh. Use fewer gates, or gates of equal counts, and check the trace for spikes."
         )
     steps, sums = (np.bincount(labels, values, gates)[is_filled] for values in (None, amplitude))
     labels = np.where(is_filled, np.cumsum(is_filled) - 1, -1)[labels]
@@ -177,11 +181,9 @@ def require_cover(trace: Trace, start_s: float, stop_s: float) -> None:
         & (time_s[:-1] < stop_s)
     )
     if holes.any():
-        warnings.warn(
+        warn(
             f"There are no samples in {trace.name} for {gaps_s[holes].sum():.3g} s, first from "
-            f"{time_s[holes.argmax()]:g} s on. Events in those gaps may be in the wrong gates.",
-            PetlabWarning,
-            stacklevel=3,
+            f"{time_s[holes.argmax()]:g} s on. Events in those gaps may be in the wrong gates."
         )
 
 

@@ -9,7 +9,7 @@ from petlab.errors import PetlabError
 from petlab.io.atomic import staged
 from petlab.io.files import PathLike
 
-_SMOOTHING_S = 0.2  # well below half a breath, and above a sensor's ripple
+_SMOOTHING_S = 0.47  # well below half a breath, and above a sensor's ripple
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,10 +51,13 @@ class Trace:
         even = self.smooth(_SMOOTHING_S)
         return np.interp(np.asarray(time_s, float), even.time_s, np.gradient(even.amplitude)) > 0
 
-    def smooth(self, sigma_s: float) -> "Trace":
-        """The trace at even times, after a Gaussian filter whose standard deviation is `sigma_s`."""
+    def smooth(self, fwhm_s: float) -> "Trace":
+        """The trace at even times, after a Gaussian filter whose FWHM is `fwhm_s`, in s."""
         from scipy.ndimage import gaussian_filter1d  # slow to import
 
+        if not 0 < fwhm_s < np.inf:
+            raise PetlabError(f"The filter's FWHM must be a positive time, not {fwhm_s} s.")
+        sigma_s = fwhm_s / np.sqrt(8 * np.log(2))
         time_s, step_s = np.linspace(self.time_s[0], self.time_s[-1], len(self.time_s), retstep=True)
         return Trace(time_s, gaussian_filter1d(self.at(time_s), sigma_s / step_s, mode="nearest"), self.name)
 

@@ -58,6 +58,7 @@ class Model:
         self.background = non_negative("background", background, self.projector.data_shape)
         self.line_factors = line_factors
         self.support = non_negative("support", support, self.projector.image_shape).astype(bool, copy=False)
+        self._lists_events = isinstance(projector, EventProjector)  # and so leaves out the empty bins
         self._parent: Model | None = None
         self._sensitivity: np.ndarray | None = None
         self._subsets: dict[int, list[tuple[Model, Any]]] = {}
@@ -135,16 +136,13 @@ class Model:
         from scipy.special import xlogy  # slow to import
 
         expected = self.expected(image).astype(float)
-        if isinstance(self.projector, EventProjector):
-            total = np.sum(self.sensitivity * np.asarray(image), dtype=float)
-        else:
-            total = expected.sum()
+        total = np.sum(self.sensitivity * np.asarray(image) if self._lists_events else expected, dtype=float)
         return float(xlogy(checked_counts(self, counts), expected).sum() - total)
 
     def subsets(self, subsets: int) -> list[tuple["Model", Any]]:
         """The model of each subset, with its own sensitivity, and the index of its part of the data."""
-        if subsets < 1:
-            raise PetlabError(f"subsets must be 1 or more, not {subsets}.")
+        if not (isinstance(subsets, int | np.integer) and subsets >= 1):
+            raise PetlabError(f"subsets must be 1 or more, and an int, not {subsets}.")
         if subsets == 1:
             return [(self, Ellipsis)]
         if subsets not in self._subsets:
@@ -214,6 +212,7 @@ class _ModelThrough(Model):
         self.factors, self.background, self.line_factors = base.factors, base.background, base.line_factors
         self.support = base.support if operator.image_shape == base.image_shape else np.array(True)
         self._parent, self._sensitivity, self._subsets = None, None, {}
+        self._lists_events = base._lists_events
 
     def passing_sensitivity(self) -> np.ndarray:
         if self._parent:

@@ -4,7 +4,6 @@ import inspect
 import math
 import os
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,8 +13,9 @@ from numpy.typing import ArrayLike
 
 import petlab
 from petlab import defaults
+from petlab.algorithms.subsets import require_iterations
 from petlab.easypet_model import EASYPET_SETTINGS
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, holding_warnings, warn
 from petlab.gantry_maps import warn_of_activity_outside
 from petlab.geometry import Grid
 from petlab.image import Image
@@ -113,12 +113,11 @@ def reconstruct(
     job.other_beds = others
     _check_settings(job, filter_mm)
 
-    with warnings.catch_warnings(record=True) as caught, showing_progress(progress):
-        warnings.simplefilter("always", PetlabWarning)
+    with holding_warnings() as warned, showing_progress(progress):
         result = METHODS[algorithm](job, **own)
         source = job.source
         if not (prompts := sum(bed.source.prompts for bed in job.beds)):
-            warnings.warn("There are no counts, so the image is zero.", PetlabWarning, stacklevel=2)
+            warn("There are no counts, so the image is zero.")
         image = Image(result.array, job.grid, source.units)
         if filter_mm is None:
             is_clinical = algorithm not in _SMOOTH and isinstance(data, Scan | Sinogram)
@@ -130,20 +129,10 @@ def reconstruct(
             )
         if source.mu is not None and "attenuation" in source.applied and not others:
             warn_of_activity_outside(image, source.mu)
-        summary = source.summary()
-        if others:
-            summary["beds"] = [
-                {
-                    "inputs": bed.data.files,
-                    "centre_mm": list(bed.source.patient.centre_mm),
-                    **bed.source.summary(),
-                }
-                for bed in job.beds
-            ]
+        summary = source.summary() | ({"beds": _each_bed(job)} if others else {})
         settings = {"algorithm": algorithm, "tof": job.uses_tof, **result.settings}
-    warned = list({str(warning.message): warning for warning in caught}.values())
-    for warning in warned:
-        warnings.warn(warning.message, stacklevel=2)
+    for message in warned:
+        warn(message)
 
     record = {
         "petlab_version": petlab.__version__,
@@ -162,12 +151,31 @@ def reconstruct(
         "units": source.units,
         "warnings": [
             *(text for bed in beds for text in bed.warnings),
-            *(str(w.message) for w in warned if w.category is PetlabWarning),
+            *warned,
         ],
         "seconds": round(time.perf_counter() - started, 2),
     }
     details = {key: value for key, value in data.details.items() if key == "frame_of_reference_uid"}
     return replace(job.in_patient(image), record=record, details=details, companions=result.companions)
+
+
+def _each_bed(job: Job) -> list[dict[str, Any]]:
+    """The rest of the record speaks for the first bed alone, so a difference is worth a warning."""
+    sources = [bed.source for bed in job.beds]
+    somewhere = {name for source in sources for name in source.applied}
+    for number, source in enumerate(sources, 1):
+        for name in sorted(somewhere & source.not_applied.keys()):
+            warn(f"Unlike another, bed {number} has no {name} correction: {source.not_applied[name]}.")
+    return [
+        {
+            "inputs": bed.data.files,
+            "centre_mm": list(source.patient.centre_mm),
+            "applied": source.applied,
+            "not_applied": source.not_applied,
+            **source.summary(),
+        }
+        for bed, source in zip(job.beds, sources, strict=True)
+    ]
 
 
 def settings_of(method: Callable[..., Any]) -> list[str]:
@@ -200,6 +208,11 @@ def _psf_widths(psf_mm: ArrayLike | None, grid: Grid) -> tuple[float, ...] | Non
 def _open(path: Source, attenuation: Any) -> Data:
     if isinstance(path, Data):
         return path
+    if not isinstance(path, str | os.PathLike):
+        raise PetlabError(
+            f"reconstruct takes a scan, a sinogram or a path, not {type(path).__name__}. "
+            "For bare events or arrays, make a Model and call petlab.osem."
+        )
     return open_scan(
         path, pifa=None if attenuation is True else attenuation if is_pifa(attenuation) else False
     )
@@ -208,9 +221,10 @@ def _open(path: Source, attenuation: Any) -> Data:
 def _check_settings(job: Job, filter_mm: ArrayLike | None) -> None:
     """Refuse now what would otherwise fail after the corrections."""
     grid, n_views = job.grid, job.lines.n_views
-    if job.iterations is not None and job.iterations < 1:
-        raise PetlabError(f"iterations must be 1 or more, not {job.iterations}.")
-    if job.subsets is not None and not 1 <= job.subsets <= n_views:
+    require_iterations(job.iterations)
+    if job.subsets is not None and not (
+        isinstance(job.subsets, int | np.integer) and 1 <= job.subsets <= n_views
+    ):
         raise PetlabError(
             f"There are {n_views} views, so subsets must be from 1 to {n_views}, not {job.subsets}."
         )

@@ -1,14 +1,13 @@
 """The methods that find the attenuation: on coarse lines, in turn with the scatter. OSEM then makes the image."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
 
 from petlab.corrections.mu_maps import WATER_PER_MM
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, holding_warnings
 from petlab.gantry_maps import continued_mu
 from petlab.geometry import Grid
 from petlab.image import Image
@@ -70,7 +69,7 @@ def mlacf(
         scale = options["scale"]
         tissue = scale if isinstance(scale, SoftTissue) else None  # which needs only the last map
         found = last(run_mlacf(models, coarse.counts, **options | {"scale": None if tissue else scale}))
-        fit = {name: options[name] for name in ("body", "bed", "subsets")}
+        fit = {name: options[name] for name in ("body", "hardware", "subsets")}
         return found, mu_from_factors(models, found, scale=tissue, **fit)
 
     return _without_map(job, "MLACF", solve, tissue_per_mm, total_mbq, joint_iterations, joint_mm)
@@ -81,7 +80,7 @@ def mlrr(
 ) -> Result:
     """MLRR: a rigid round to mend the scatter, then a rigid and a non-rigid one."""
     _require_timing(job, "MLRR", joint_iterations)
-    with warnings.catch_warnings(action="ignore", category=PetlabWarning):  # about a map that is yet to move
+    with holding_warnings():  # they are about a map that is yet to move
         given, origin = _given_map(job), job.source.applied["attenuation"]
     coarse = CoarseProblem(job, joint_mm, given.grid.size_mm)
     body = outline_from_counts(coarse.models(), coarse.counts, coarse.subsets, coarse.grid)
@@ -98,7 +97,7 @@ def mlrr(
             "rigid_iterations": rigid_iterations,
         }
         models = coarse.models(_widened(body, coarse) | (mu > 0))
-        found = last(run_mlrr(models, coarse.counts, mu=mu, bed=coarse.bed, **options))
+        found = last(run_mlrr(models, coarse.counts, mu=mu, hardware=coarse.hardware, **options))
         return warp.then(resample_field(cast(Warp, found.warp), given.grid))
 
     # A misplaced map spoils the scatter's tails, and the outline does not.
@@ -156,12 +155,12 @@ def _without_map(
         options = {
             "scale": scale,
             "body": body,
-            "bed": coarse.bed,
+            "hardware": coarse.hardware,
             "subsets": coarse.subsets,
             "iterations": passes,
         }
         found, mu = solve(coarse, coarse.models(_widened(body, coarse)), mu, initial=activity, **options)
-        activity, mu = found.activity, mu * (coarse.bed == 0)
+        activity, mu = found.activity, mu * (coarse.hardware == 0)
     settings = {"joint_iterations": passes, "joint_mm": spacing_mm, "scale": str(scale)}
     how = f"found by {name}, with the scale {scale}"
     return _final_image(job, Image(mu, coarse.grid, "1/mm").resample(job.grid), how, settings)
@@ -207,7 +206,7 @@ def _given_map(job: Job) -> Image:
 def _widened(body: np.ndarray, coarse: CoarseProblem) -> np.ndarray:
     from scipy.ndimage import distance_transform_edt  # slow to import
 
-    return (distance_transform_edt(~body, coarse.grid.voxel_mm) <= _MARGIN_MM) | (coarse.bed > 0)
+    return (distance_transform_edt(~body, coarse.grid.voxel_mm) <= _MARGIN_MM) | (coarse.hardware > 0)
 
 
 def _in_patient(job: Job, warp: Warp) -> Warp:

@@ -1,13 +1,12 @@
 """Placing several bed positions in one volume."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.geometry import Grid
 from petlab.reconstruction.job import Data, lines_of
 from petlab.scan import Scan
@@ -44,7 +43,7 @@ def placed(
         message = (
             "Two beds are at the same place, as far as their files tell. If they are not, give bed positions."
         )
-        warnings.warn(message, PetlabWarning, stacklevel=3)
+        warn(message)
     planes = grid.shape[2] + math.ceil(np.ptp(z_mm) / grid.voxel_mm[2] - 1e-3)
     middle = np.array([0, 0, (z_mm.min() + z_mm.max()) / 2])
     return list(beds), [Grid((*grid.shape[:2], planes), grid.voxel_mm, middle - centre) for centre in centres]

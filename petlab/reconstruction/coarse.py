@@ -1,13 +1,12 @@
 """A job's data on coarse lines and voxels, where attenuation is found quickly and from enough counts."""
 
 import math
-import warnings
 from typing import cast
 
 import numpy as np
 
 from petlab.corrections.mashing import Mashing
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, holding_warnings
 from petlab.gantry_maps import mu_in_gantry
 from petlab.geometry import Grid
 from petlab.image import Image
@@ -25,7 +24,7 @@ _ARRAYS = 6  # of a sinogram's size, at once
 class CoarseProblem:
     """The models of all beds without attenuation, and their counts. The job's own map is set aside.
 
-    Attributes: `grid` in the first bed's gantry, `counts`, `subsets`, and `bed`, the hardware's map on `grid`.
+    Attributes: `grid` in the first bed's gantry, `counts`, `subsets`, and `hardware`, a map on `grid`.
     """
 
     def __init__(self, job: Job, spacing_mm: float, size_mm: tuple[float, ...] | None = None) -> None:
@@ -42,7 +41,9 @@ class CoarseProblem:
         hardware = mu_in_gantry(
             None, None, job.corrections.get("hardware", ()), job.source.patient, self.grid
         )
-        self.bed = hardware.resample(self.grid).array if hardware else np.zeros(self.grid.shape, np.float32)
+        self.hardware = (
+            hardware.resample(self.grid).array if hardware else np.zeros(self.grid.shape, np.float32)
+        )
         self._bare, self._mashings, self.counts = [], [], []
         for bed, grid in zip(job.beds, self._grids, strict=True):
             source, mashing = bed.source, None
@@ -80,12 +81,12 @@ class CoarseProblem:
         for number, (bed, bare, mashing) in enumerate(
             zip(self._job.beds, self._bare, self._mashings, strict=True)
         ):
-            with warnings.catch_warnings(action="ignore", category=PetlabWarning):
+            with holding_warnings():
                 scatter = bed.source.scatter if isinstance(bed.source, Corrections) else None
             if scatter and mashing:
                 self._backgrounds[number] = bare.background + mashing.scatter(scatter, bare.factors)
 
     def _use(self, attenuation: Image | bool) -> None:
         """Only the last map's warnings concern the user."""
-        with warnings.catch_warnings(action="ignore", category=PetlabWarning):
+        with holding_warnings():
             self._job.use_attenuation(attenuation)

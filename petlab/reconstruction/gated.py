@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from petlab import algorithms, defaults
-from petlab.algorithms.mcir import median_root_em, require_unfolded
+from petlab.algorithms.mcir import median_root_em, require_gate, require_unfolded
 from petlab.algorithms.penalised import require_strength
 from petlab.algorithms.subsets import first_image, multiplied, split
 from petlab.batch import run_many
 from petlab.corrections.attenuation import cropped
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.gantry_maps import MapSource, mu_in_gantry
 from petlab.image import Image
 from petlab.io.files import PathLike
@@ -96,8 +95,8 @@ def _corrected(
         raise PetlabError(
             f"There are {len(given)} fields or gated images for {len(gating)} gates. Give one for each."
         )
-    reference = _gate_number("reference gate", reference_gate, gating)
-    mapped = None if attenuation_gate == STILL else _gate_number("attenuation gate", attenuation_gate, gating)
+    reference = _gate_number("reference", reference_gate, gating)
+    mapped = None if attenuation_gate == STILL else _gate_number("attenuation", attenuation_gate, gating)
 
     parts = [source.of_gate(scan) for scan in gating.split(job.data)]
     warps, origin = _motion(job, parts, gating, reference, given)
@@ -158,18 +157,17 @@ def _trace(scan: Scan, trace: Trace | PathLike | None, rate_hz: float | None) ->
 def _uncorrected(job: Job, beta: float) -> Result:
     job.source.not_applied["motion"] = "no breathing was found in the events, and no trace was given"
     message = "Found no breathing in the events, so motion is not corrected. If there was some, give a trace."
-    warnings.warn(message, PetlabWarning, stacklevel=2)
+    warn(message)
     schedule = job.schedule()
     return Result(
         last(median_root_em(*job.problem, beta, None, **schedule)), {**schedule, "beta": beta, "gates": 1}
     )
 
 
-def _gate_number(what: str, chosen: int | str | None, gating: Gating) -> int:
+def _gate_number(role: str, chosen: int | str | None, gating: Gating) -> int:
     if chosen is None:
         return int(gating.amplitudes.argmin())
-    if str(chosen) not in map(str, range(len(gating))):
-        raise PetlabError(f"The {what} must be from 0 to {len(gating) - 1}, not {chosen}.")
+    require_gate(chosen, len(gating), role)
     return int(chosen)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from petlab import algorithms, priors
-from petlab.algorithms.penalised import FORMS, require_strength
+from petlab.algorithms.penalised import chosen_form, require_strength
 from petlab.algorithms.subsets import split, total_sensitivity
 from petlab.errors import PetlabError
 from petlab.gantry_maps import MapSource, name_of
@@ -73,9 +73,7 @@ def osl(
 ) -> Result:
     """One-step-late MAP."""
     beta = beta if beta is not None else 0.3 if prior == "median-root" else 0.05
-    form = form or FORMS[prior == "median-root"]
-    if form not in FORMS:
-        raise PetlabError(f"The form is {' or '.join(FORMS)}, not '{form}'.")
+    form = chosen_form(form, prior == "median-root")
     arguments, settings = _penalty(job, prior, beta, gamma, guide, neighbours, form == "additive")
     schedule: dict[str, Any] = job.schedule()
     model, counts = job.problem
@@ -117,7 +115,9 @@ def _with_kernel(job: Job, algorithm: Any, guide: Guides, shape: dict[str, Any],
 
 def _guides(job: Job, guide: Guides, user: str) -> tuple[list[np.ndarray], list[str]]:
     """The guides on the job's grid, and their names. Files come first, as they may be refused."""
-    sources = [guide] if isinstance(guide, Image | str | os.PathLike) else list(guide or ())
+    sources: list[Any] = list(guide) if isinstance(guide, list | tuple) else [] if guide is None else [guide]
+    if not all(isinstance(source, Image | str | os.PathLike) for source in sources):
+        raise PetlabError("A guide must know where it is. Give a file, or petlab.Image(array, grid).")
     if not sources:
         raise PetlabError(f"{user} needs a guide: an MR or CT image, or one of {', '.join(PET_GUIDES)}.")
     in_patient, filters_mm = job.source.patient.to_patient(job.grid), []

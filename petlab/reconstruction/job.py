@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -13,7 +12,7 @@ import numpy as np
 
 from petlab import defaults, easypet
 from petlab.easypet_model import EASYPET_SETTINGS, EasypetCorrections
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.gantry_maps import name_of
 from petlab.geometry import Grid, ParallelBeam, Scanner, SinogramLayout
 from petlab.image import Image
@@ -116,7 +115,7 @@ class Job:
             message = (
                 f"With {prompts / subsets:,.0f} prompts in a subset, OSEM may leave holes. Use fewer subsets."
             )
-            warnings.warn(message, PetlabWarning, stacklevel=2)
+            warn(message)
         usual = max(self.usual_iterations(subsets), least_iterations)
         return {"iterations": self.iterations or usual, "subsets": subsets}
 

@@ -6,8 +6,9 @@ from numpy.typing import ArrayLike
 
 from petlab import algorithms, defaults, easypet
 from petlab.algorithms.filtered_backprojection import require_window
+from petlab.easypet.analytic import SLICE_ROWS
 from petlab.easypet_model import EasypetCorrections
-from petlab.errors import PetlabError
+from petlab.errors import PetlabError, warn
 from petlab.geometry import SinogramLayout
 from petlab.operators import GaussianBlur, SinogramProjector
 from petlab.reconstruction.job import Job, Result, last
@@ -25,13 +26,18 @@ def osem(job: Job, *, smoothing_mm: ArrayLike | None = None) -> Result:
 def fbp(job: Job, *, window: str = "hann") -> Result:
     """FBP of the corrected counts, after rebinning."""
     require_window(window)
-    if job.psf_mm:
-        raise PetlabError("FBP cannot model a PSF. Leave it out, or use an iterative method.")
     source = job.source
+    if job.psf_mm or source.settings.get("crystal_width"):
+        raise PetlabError(
+            "FBP cannot model a PSF or the crystals' width. Leave it out, or use an iterative method."
+        )
+    if job.iterations or job.subsets:
+        warn("FBP has no iterations or subsets, so they are ignored.")
     settings: dict[str, Any] = {"window": window, "tof": False}
     if isinstance(source, EasypetCorrections):
-        rows = source.settings["slices"]
-        rebinned = easypet.sinogram(source.scan, *([] if rows is None else [rows]))
+        if source.settings["rebin_rows"] is None:
+            source.settings["rebin_rows"] = SLICE_ROWS
+        rebinned = easypet.sinogram(source.scan, source.settings["rebin_rows"])
         return Result(algorithms.fbp(*rebinned, job.grid, window=window), settings)
     if isinstance(source, Corrections):
         scanner = source.scan.scanner

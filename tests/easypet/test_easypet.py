@@ -124,21 +124,23 @@ def test_a_misalignment_is_found_whatever_the_motors_signs(rng):
         assert easypet.find_top_offset(scan) == pytest.approx(-1.5, abs=0.15)
 
 
-@pytest.mark.parametrize("options", [{}, {"subsets": 3}, {"slices": 1}, {"algorithm": "fbp", "slices": 1}])
+@pytest.mark.parametrize(
+    "options", [{}, {"subsets": 3}, {"rebin_rows": 1}, {"algorithm": "fbp", "rebin_rows": 1}]
+)
 def test_many_crystals_find_a_point_in_3d(rng, options):
     scan = easypet.simulate([Source((6, -3, 2.28))], PLAN, HEADS, rng=rng, counts=8000)
     image = petlab.reconstruct(scan, voxel_mm=(0.8, 0.8, 1.14), **options)
     assert easypet.measure_source(image).centre_mm == pytest.approx([6, -3, 2.28], abs=0.35)
 
 
-@pytest.mark.parametrize("slices", [None, 2])
-def test_the_sensitivity_of_many_crystals_is_that_of_a_list_of_every_line(slices):
+@pytest.mark.parametrize("rebin_rows", [None, 2])
+def test_the_sensitivity_of_many_crystals_is_that_of_a_list_of_every_line(rebin_rows):
     scan = empty(Plan(bottom_step_deg=15, top_step_deg=5, top_range_deg=(-40, 40)), HEADS)
     stop, a, b = np.indices((len(scan.stops), 12, 12)).reshape(3, -1)
     model, counts = easypet.model(
         replace(scan, events=events_at(stop, crystals=np.transpose([a, b]))),
         scan.grid((3, 3, 1.14)),
-        slices=slices,
+        rebin_rows=rebin_rows,
     )
     listed = model.backproject(counts) * model.support
     assert np.linalg.norm(model.sensitivity - listed) < 0.01 * np.linalg.norm(listed)
@@ -221,6 +223,8 @@ def test_edugate_files(scan, tmp_path):
     assert (read.duration_s, read.spectrum_kev.max()) == (PLAN.duration_s, 511)
     for each in (read, petlab.open_scan(tmp_path / "ListMode.dat")):
         np.testing.assert_array_equal(each.fan(), scan.fan())
+    with pytest.raises(PetlabError, match="1 turn"):  # the list has no times to tell its turns by
+        each.first_turns(2)
 
 
 def binary(records, version=2, code="utf-16-le"):
@@ -328,3 +332,39 @@ def test_the_apps_buttons(scan, tmp_path, monkeypatch):
         "easypet_fbp.tif",
         "easypet_backprojection.tif",
     }
+
+
+def test_many_crystals_backproject_flat_counts_to_their_level():
+    scan = empty(Plan(bottom_step_deg=15, top_step_deg=5, top_range_deg=(-40, 40)), HEADS)
+    stop, a, b = np.indices((len(scan.stops), 12, 12)).reshape(3, -1)
+    scan = replace(scan, events=events_at(stop, crystals=np.transpose([a, b]), counts=3))
+    image = easypet.backprojection(scan, scan.grid((3, 3, 1.14)))
+    assert np.median(image[image > 0]) == pytest.approx(3, rel=0.01)
+
+
+def test_the_likelihood_of_many_crystals_peaks_at_mlems_scale(rng):
+    scan = easypet.simulate(Source((6, -3, 0)), PLAN, HEADS, rng=rng, counts=2000)
+    model, counts = easypet.model(scan, scan.grid((2, 2, 1.14)))
+    *_, image = petlab.mlem(model, counts, iterations=3)
+    assert np.argmax([model.log_likelihood(k * image, counts) for k in (0.95, 1, 1.05)]) == 1
+
+
+def test_fan_fbp_keeps_a_noisy_source_near_the_pivot(rng):
+    scan = easypet.simulate(Source((25, 0)), rng=rng, counts=5800)
+    found = easypet.measure_source(Image(easypet.fan_fbp(scan), scan.grid()))
+    assert found.centre_mm == pytest.approx([25, 0], abs=0.3)
+    assert found.fwhm_mm == pytest.approx([1.5, 1.5], abs=0.5)
+
+
+def test_fbp_refuses_or_reports_what_it_cannot_use(scan):
+    for options in ({"crystal_width": True}, {"rebin_rows": -1}):
+        with pytest.raises(PetlabError, match=r"crystals' width|rebin_rows"):
+            petlab.reconstruct(scan, "fbp", **options)
+    with pytest.warns(PetlabWarning, match="no iterations"):
+        petlab.reconstruct(scan, "fbp", iterations=3)
+
+
+def test_a_scan_is_not_saved_over_its_own_file(scan, tmp_path):
+    scan.save(tmp_path / "scan.txt")
+    with pytest.raises(PetlabError, match="also an input"):
+        easypet.read(tmp_path / "scan.txt").first_turns(1).save(tmp_path / "scan.txt")

@@ -115,7 +115,9 @@ def test_a_known_bed_stays_as_it_is():
     x, y = GRID.mesh_mm()
     bed = 0.012 * ((abs(x) < 150) & (abs(y - 140) < 8))
     data = acquire(TORSO.activity, BEAM, mu=Image(MU + bed, GRID))
-    found = last(petlab.mlaa(Model(SinogramProjector(BEAM), data.scale), data.counts, bed=bed, **SCHEDULE))
+    found = last(
+        petlab.mlaa(Model(SinogramProjector(BEAM), data.scale), data.counts, hardware=bed, **SCHEDULE)
+    )
     np.testing.assert_allclose(found.mu[bed > 0], 0.012)
     assert means(found.activity) == pytest.approx(means(ACTIVITY), rel=0.05, abs=0.03)
 
@@ -143,7 +145,7 @@ def test_gated_mlacf_finds_the_shift_between_gates_of_unequal_length(reference):
         acquire(Image(moved.activity.array, GRID), BEAM, mu=Image(moved.mu.array, GRID), counts=4e5).counts,
     ]
     model, total = Model(SinogramProjector(BEAM)), joint.KnownTotal(ACTIVITY.sum())
-    found = last(petlab.gated_mlacf([model] * 2, counts, reference=reference, scale=total, **SCHEDULE))
+    found = last(petlab.gated_mlacf([model] * 2, counts, reference_gate=reference, scale=total, **SCHEDULE))
     first, second = (warp.displacement_mm[:, TORSO.mask("liver")].mean(axis=1) for warp in found.warp)
     assert second - first == pytest.approx([0, -12], abs=1.5)
     assert (reference == 0) == (not first.any())
@@ -218,7 +220,7 @@ def test_bad_input_is_refused(scan):
         (lambda: petlab.mlaa(model, data.counts, mu_steps=0), "1 step"),
         (lambda: petlab.mlrr(model, data.counts, mu=-MU), "not negative"),
         (lambda: petlab.mlaa(Model(np.ones((3, 2))), np.ones(3)), "sinogram or events"),
-        (lambda: petlab.gated_mlacf([model], [data.counts], reference=1), "gate from 0 to 0"),
+        (lambda: petlab.gated_mlacf([model], [data.counts], reference_gate=1), "gate must be from 0 to 0"),
         (lambda: joint.SoftTissue(0.096), "1/mm"),
         (lambda: joint.attenuation_gradient(data.counts[0], replace(BEAM, tof=None)), "with TOF"),
     ]:

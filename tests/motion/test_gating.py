@@ -100,3 +100,10 @@ def test_no_breathing_is_found_in_still_scans_nor_in_one_shift(rng):
         find_breathing(moving_sphere([0, 0, 0], rng, decays)) for decays in [10, 5_000, *[100_000] * 6]
     )
     assert find_breathing(moving_sphere([0, 0, -20], rng, trace=Trace([0, 9, 9.5, 20], [0, 0, 1, 1]))) is None
+
+
+def test_gates_made_without_the_scan_take_their_shares_from_its_time(scan):
+    parts = gate(Trace([0, 30], [0, 1]), 2).split(scan)
+    assert [part.kept_fraction for part in parts] == pytest.approx([0.75, 0.25], abs=1e-3)
+    with pytest.raises(PetlabError, match="cover 0 to 12 s, but the scan runs from 0 to 20"):
+        gate(Trace([0, 12], [0, 1]), 2).split(scan)

@@ -110,3 +110,11 @@ def test_the_measured_trace(shared_data):
     trace = read_trace(shared_data("respiration") / "resp.txt")
     assert (len(trace.time_s), trace.time_s[-1]) == (60_000, 59.999)
     assert (trace.amplitude.min(), trace.amplitude.max()) == (775, 4090)
+
+
+@pytest.mark.parametrize(("name", "per_s"), [("time_us", 1e6), ("Time (msec)", 1e3), ("t [s]", 1)])
+def test_the_unit_of_time_is_read_from_its_name(tmp_path, name, per_s):
+    (tmp_path / "t.csv").write_text(
+        f"{name},amplitude\n" + "".join(f"{n * per_s / 10},{n}\n" for n in range(5))
+    )
+    assert read_trace(tmp_path / "t.csv").time_s[-1] == pytest.approx(0.4)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pydicom
 
-from petlab.errors import PetlabError, PetlabWarning
+from petlab.errors import PetlabError, warn
 from petlab.geometry import Grid
 from petlab.image import Image
 from petlab.io.dicom.suv import suv_factors
@@ -45,7 +45,7 @@ def find_series(path: Path) -> dict[str, list[pydicom.Dataset]]:
                     seen.add((uid, instance, str(header.get("ImagePositionPatient"))))
                     series[uid].append(header)
         except Exception as error:  # pydicom raises many types
-            warnings.warn(f"{file} is damaged DICOM, and is left out: {error}", PetlabWarning, stacklevel=2)
+            warn(f"{file} is damaged DICOM, and is left out: {error}")
         if file == path and not series:
             return {}
     return series if path.is_dir() else dict(list(series.items())[:1])
@@ -93,7 +93,7 @@ def read_series(path: Path, choice: str | int | None, suv: bool) -> list[Image]:
     except Exception as error:
         raise PetlabError(f"The series in {path} is damaged: {error}. Export it again.") from None
     for note in dict.fromkeys(notes):
-        warnings.warn(f"{path}: {note}", PetlabWarning, stacklevel=2)
+        warn(f"{path}: {note}")
     return images
 
 
