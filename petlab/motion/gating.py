@@ -89,7 +89,7 @@ def gate(
     ----------
     trace : Trace
     gates : int
-    scan : Scan, optional
+    scan : petlab.Scan, optional
         Gates its time, and weighs that by its counts. Without it, the whole trace is gated by time.
     by : {"amplitude", "phase"}
         Amplitude gates run from breathed out to breathed in. Phase gates run from one peak to the next.

@@ -47,7 +47,7 @@ class Simulation:
 
     Attributes
     ----------
-    scan : Scan
+    scan : petlab.Scan
         Prompts, delayeds, singles, the attenuation map and this detector's exact normalisation.
     labels : int8 array
         For each of the `events`: 0 for a true, -1 for a random, or how often its two photons scattered.

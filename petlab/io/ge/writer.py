@@ -34,7 +34,7 @@ def write_export(scan: Scan, folder: PathLike) -> None:
 
     Parameters
     ----------
-    scan : Scan
+    scan : petlab.Scan
         Its scanner must be a ring of equal modules, as from `Scanner.signa` or `Scanner.cylinder`, with 2
         to 64 rings of up to 1024 crystals. Its events need times, which are cut to whole milliseconds, and
         the pieces of its stream must follow one another in time. Delayed coincidences are not written.
