@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from petlab.kernels.compiler import kernel
-from petlab.kernels.lanes import LANES, add_pairs, load, load_pairs, maximum, minimum, splat, store
+from petlab.kernels.lanes import LANES, add_pairs, load, load_pairs, minimum, splat, store
 from petlab.kernels.sheets import (
     Volume,
     clear,
@@ -45,12 +45,12 @@ def project_events(
 
     Events ``starts[i]:starts[i + 1]`` lie on ``lines[i]``. `ring_planes` are in planes of the image.
     """
-    sheet = np.zeros((volume.intervals + 1) * volume.depth + 2 * LANES, np.float32)
-    batch = np.zeros((7, LANES), np.float32)
+    sheet = np.zeros((volume.intervals + 2) * volume.depth + 2 * LANES, np.float32)
+    batch = np.zeros((6, LANES), np.float32)
     for line in range(len(lines)):
         steps = plan_steps(lines[line], volume)
         first_node, end_node = node_range(steps, volume)
-        clear(sheet, first_node * volume.depth, end_node * volume.depth + 1)
+        clear(sheet, first_node * volume.depth, (end_node + 1) * volume.depth + 1)
         if not adjoint:
             sample_sheet(image, steps, volume, sheet, 0)
         node_mm = lines[line, 4] / volume.intervals
@@ -78,19 +78,16 @@ def project_events(
                     end = min(end, int(centre + reach_mm * nodes_per_mm + one))
                 most = max(most, end - first)
                 batch[0, lane], batch[1, lane], batch[2, lane] = a, b, stretch
-                batch[3, lane], batch[4, lane], batch[5, lane] = first, end, centre
-                batch[6, lane] = values[event] if adjoint and lane < count else 0
+                batch[3, lane], batch[4, lane] = first, centre
+                batch[5, lane] = values[event] * stretch if adjoint and lane < count else 0
 
             plane_a, plane_b, stretches = load(batch, 0), load(batch, LANES), load(batch, 2 * LANES)
-            nodes, ends, centres = load(batch, 3 * LANES), load(batch, 4 * LANES), load(batch, 5 * LANES)
-            given, total, cuts_per_node = load(batch, 6 * LANES), splat(0), stretches * (node_mm * per_cut)
+            nodes, centres, given = load(batch, 3 * LANES), load(batch, 4 * LANES), load(batch, 5 * LANES)
+            total, cuts_per_node = splat(0), stretches * (node_mm * per_cut)
             for _ in range(most):
-                weight = minimum(maximum(ends - nodes, splat(0)), splat(1)) * stretches  # 0 past a lane's end
-                if cut > 0:
-                    weight = weight * bin_share((nodes - centres) * cuts_per_node, half_bin)
-                below, upper_share = locate_nodes(
-                    minimum(nodes, splat(end_node - 1)), plane_a, plane_b, volume
-                )
+                weight = bin_share((nodes - centres) * cuts_per_node, half_bin) if cut > 0 else splat(1)
+                # A lane that runs out of the image stays on the spare node beyond it.
+                below, upper_share = locate_nodes(minimum(nodes, splat(end_node)), plane_a, plane_b, volume)
                 if adjoint:
                     weight = weight * given
                     add_pairs(sheet, below, weight * (1 - upper_share), weight * upper_share)
@@ -99,7 +96,7 @@ def project_events(
                     total += (lower + (upper - lower) * upper_share) * weight
                 nodes += 1
             if not adjoint:
-                store(batch, 0, total)
+                store(batch, 0, total * stretches)
                 for lane in range(count):
                     values[np.uintp(start + lane)] = batch[0, lane]
         if adjoint:

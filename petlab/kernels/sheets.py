@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from petlab.kernels.compiler import inline
-from petlab.kernels.lanes import LANES, load, maximum, minimum, splat, store, whole_part
+from petlab.kernels.lanes import LANES, load, maximum, minimum, prefetch, splat, store, whole_part
+
+_STEPS_AHEAD = 6  # a line's columns lie too far apart for the processor to foresee them
 
 
 class Volume(NamedTuple):
@@ -120,7 +122,10 @@ def sample_sheet(image: np.ndarray, steps: Steps, volume: Volume, sheet: np.ndar
             sheet[np.uintp(row)] += value * weight
             sheet[np.uintp(row + 1)] += value * next_weight
             continue
+        ahead = _locate_step(steps, k + _STEPS_AHEAD, volume)[0]
         for z in range(0, depth, LANES):
+            prefetch(image, ahead + z)
+            prefetch(image, ahead + steps.side_stride + z)
             column = load(image, near + z) * near_share + load(image, far + z) * far_share
             store(sheet, row + z, load(sheet, row + z) + column * weight)
             store(sheet, row + depth + z, load(sheet, row + depth + z) + column * next_weight)
@@ -140,7 +145,10 @@ def spread_sheet(image: np.ndarray, steps: Steps, volume: Volume, sheet: np.ndar
             image[np.uintp(near)] += value * near_share
             image[np.uintp(far)] += value * far_share
             continue
+        ahead = _locate_step(steps, k + _STEPS_AHEAD, volume)[0]
         for z in range(0, depth, LANES):
+            prefetch(image, ahead + z)
+            prefetch(image, ahead + steps.side_stride + z)
             column = load(sheet, row + z) * weight + load(sheet, row + depth + z) * next_weight
             store(image, near + z, load(image, near + z) + column * near_share)
             store(image, far + z, load(image, far + z) + column * far_share)
