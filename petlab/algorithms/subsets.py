@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from petlab.errors import PetlabError
-from petlab.kernels.threads import each_in_threads
+from petlab.kernels.threads import each_in_threads, in_threads
 from petlab.operators.model import Model, checked_counts, non_negative, part_of
 from petlab.progress import is_asked_for, progress_bar
 
@@ -125,10 +125,19 @@ def steps(name: str, subsets: int, iterations: int | None) -> Iterator[Step]:
 
 def multiplied(image: np.ndarray, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """image · top / bottom. Voxels whose `bottom` is zero keep their value."""
-    image = image * divide(top, bottom, otherwise=1)
+    result = np.empty(image.shape, np.result_type(image, bottom))
+
+    def update(start: int, stop: int) -> float:
+        rows = np.s_[start:stop]
+        return np.multiply(image[rows], divide(top[rows], bottom[rows], otherwise=1), out=result[rows]).max()
+
+    def flush(start: int, stop: int) -> None:
+        result[start:stop] *= result[start:stop] > least
+
     # Dying voxels would become denormal numbers, which are slow and make the ratio overflow.
-    image *= image > image.max() * np.finfo(image.dtype).eps ** 2
-    return image
+    least = np.max(in_threads(update, len(result), operations=result.size)) * np.finfo(result.dtype).eps ** 2
+    in_threads(flush, len(result), operations=result.size)
+    return result
 
 
 def divide(top: np.ndarray, bottom: np.ndarray, otherwise: float) -> np.ndarray:

@@ -116,7 +116,7 @@ def rendered(draw: Callable[..., Any], arguments: dict[str, Any], kind: str = "w
                 "The function given to explore must draw one new figure, and not call plt.show()."
             )
         picture = io.BytesIO()
-        plt.savefig(
+        plt.gcf().savefig(  # plt.savefig would draw it once more
             picture,
             format=kind,
             dpi=_DOTS_PER_INCH,
