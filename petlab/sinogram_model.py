@@ -79,7 +79,7 @@ class SinogramCorrections:
         if isinstance(geometry, SinogramLayout):
             scanner, support = geometry.scanner, geometry.scanner.field_of_view(grid)
             if scanner.gaps:
-                live = scanner.is_crystal[scanner.line_crystals].all(axis=-1)
+                live = scanner.line_has_crystals
                 factors = factors * (live[:, None] if scanner.n_rings > 1 else live)
         if not keep_negative and counts.min() < 0:
             message = "The sinogram has negative values, so it is not raw counts. OSEM takes them as zero."

@@ -83,7 +83,7 @@ def fbp(
         scanner = layout.scanner
         grid, (beam, to_even_lines) = grid or scanner.grid(), arc_correction(scanner)
         trues, factors, slice_z_mm = single_slice(trues, factors, layout)
-        has_crystals = scanner.is_crystal[scanner.line_crystals].all(axis=-1)[:, None]
+        has_crystals = scanner.line_has_crystals[:, None]
         views = fill_gaps(divide(trues, factors, 0), (factors > 0) & has_crystals).transpose(0, 2, 1)
         views = (to_even_lines @ views.reshape(-1, len(slice_z_mm))).reshape(beam.n_views, beam.n_radial, -1)
     if (grid.ndim == 2) != (len(slice_z_mm) == 1):

@@ -213,6 +213,14 @@ class Scanner:
         return ~np.isin(np.arange(self.n_crystals), self.gaps)
 
     @property
+    def line_has_crystals(self) -> np.ndarray:
+        """For each [view, radial bin], False where the line ends in a gap.
+
+        :meta private:
+        """
+        return np.asarray(self.is_crystal[self.line_crystals].all(axis=-1))
+
+    @property
     def crystal_xy_mm(self) -> np.ndarray:
         """x and y of each position in a ring, in mm, shaped (crystals, 2)."""
         theta = np.radians(self.crystal_angles_deg)

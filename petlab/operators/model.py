@@ -255,7 +255,7 @@ def factors_of_lines(model: Model, lines: SinogramProjector) -> np.ndarray:
         factors = model.line_factors(lines.views)
     else:
         scanner = lines.geometry.scanner
-        factors = scanner.is_crystal[scanner.line_crystals[lines.views]].all(axis=-1) * model.factors
+        factors = scanner.line_has_crystals[lines.views] * model.factors
         factors = factors[:, None] if scanner.n_rings > 1 else factors
     return non_negative("line_factors", factors, lines.data_shape, broadcast=True)
 

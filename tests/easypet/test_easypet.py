@@ -368,3 +368,12 @@ def test_a_scan_is_not_saved_over_its_own_file(scan, tmp_path):
     scan.save(tmp_path / "scan.txt")
     with pytest.raises(PetlabError, match="also an input"):
         easypet.read(tmp_path / "scan.txt").first_turns(1).save(tmp_path / "scan.txt")
+
+
+def test_the_measures_of_an_elliptical_gaussian():
+    grid = Grid((120, 120), 0.2)
+    x, y = grid.mesh_mm()
+    found = easypet.measure_source(Image(np.exp(-(((x - 2) / 0.6) ** 2 + (y / 0.8) ** 2) / 2), grid))
+    assert found.fwhm_mm == pytest.approx([0.6 * 2.355, 0.8 * 2.355], rel=0.02)
+    assert found.fwtm_mm == pytest.approx([0.6 * 4.292, 0.8 * 4.292], rel=0.02)
+    assert found.roundness == pytest.approx(0.75, rel=0.02)
