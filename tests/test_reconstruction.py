@@ -13,7 +13,9 @@ from petlab.corrections import DeadTime, PairFactors, Singles
 LINES = every_line()
 CHORDS = cylinder_chords(LINES, 70)
 # The counts have neither noise nor scatter.
-EXACT = {"scatter": False, "filter_mm": 0, "progress": False, "iterations": 4, "subsets": 8}
+PLAIN = {"scatter": False, "filter_mm": 0, "progress": False}
+EXACT = PLAIN | {"iterations": 4, "subsets": 8}
+SETTINGS = {"osem": EXACT, "fbp": PLAIN}
 
 
 def cylinder_scan(seconds=1.0, bq_per_ml=1.0, **fields):
@@ -43,7 +45,7 @@ def test_three_sources_keep_their_patient_coordinates_through_a_file(
     sources = np.array([[50.0, -20.0, 18.0], [-30.0, -45.0, -8.0], [-10.0, 55.0, -20.0]])
     counts = 50 * sum(ball_chords(LINES, source, 9) for source in sources)
     scan = scan_of(LINES, counts, patient=PatientFrame(position, (0, 0, -300)))
-    reconstruct(scan, algorithm, **EXACT).save(tmp_path / "pet.nii.gz")
+    reconstruct(scan, algorithm, **SETTINGS[algorithm]).save(tmp_path / "pet.nii.gz")
 
     other = SimpleITK.ReadImage(tmp_path / "pet.nii.gz")
     values = SimpleITK.GetArrayFromImage(other).T
@@ -109,7 +111,7 @@ def test_every_factor_and_the_randoms_are_undone(algorithm, rng):
         half_life_s=10.0,
         branching_ratio=0.9,
     )
-    image = reconstruct(scan, algorithm, dead_time=DeadTime(5000), **EXACT)
+    image = reconstruct(scan, algorithm, dead_time=DeadTime(5000), **SETTINGS[algorithm])
     np.testing.assert_allclose(middle(image).mean(axis=0)[2:-2], 0.05, rtol=0.015)
     assert middle(image).std() < 0.002
 
