@@ -19,23 +19,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         for name in names:
             print(fetch(name))
+        if not names:
+            _list_all()
     except DataUnavailable as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
+    except BrokenPipeError:  # as after | head
+        return 1
     except KeyboardInterrupt:
         return 130
-    for data in () if names else DATA_SETS.values():
+    return 0
+
+
+def _list_all() -> None:
+    for data in DATA_SETS.values():
         try:
             where = str(local_copy(data) or ("on request" if data.on_request else "not downloaded"))
         except DataUnavailable as error:
             where = str(error)
         print(f"{data.name} ({data.size / 1e6:.1f} MB): {where}\n  {data.description}")
         print(f"  Licence: {data.licence}\n  Credit: {data.credit}\n")
-    for name, record in () if names else RECORDS.items():
+    for name, record in RECORDS.items():
         print(f"{name} (on request): {local_record(name) or 'not downloaded'}\n  {record.description}")
         print(f"  Size, licence and credit: shown when it is fetched, and at {record.page}")
         print("  This download has never been tried against the real host.\n")
-    return 0
 
 
 if __name__ == "__main__":
