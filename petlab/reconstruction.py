@@ -15,10 +15,11 @@ from petlab.job.frames import Whole, dynamic
 from petlab.job.head import for_frames
 from petlab.job.maps import warn_of_activity_outside
 from petlab.job.settings import Settings, listed
-from petlab.job.solvers import read_guides, solve
+from petlab.job.solvers import read_guides, solve, work_ahead
 from petlab.job.sources import EasypetSource
 from petlab.job.stages import prepared
 from petlab.job.study import Data, Given, Study, correct, open_beds
+from petlab.kernels.threads import meanwhile
 
 
 def reconstruct(
@@ -103,8 +104,11 @@ def _image(beds: Sequence[Data], settings: Settings, whole: Whole | None = None)
     with holding_warnings() as warned:
         study = given = correct(beds, settings)
         guides = read_guides(study)
-        study = prepared(study, whole.mended if whole else None)
-        study, unfiltered = solve(study, guides)
+        is_map_likely = whole is None and settings.joint.attenuation_from == "map"
+        with meanwhile(work_ahead(study) if is_map_likely else ()):
+            study = prepared(study, whole.mended if whole else None)
+        with meanwhile(work_ahead(study)):
+            study, unfiltered = solve(study, guides)
         study, array = _finish(study, unfiltered)
         if settings.output.report is None:
             return study.image(array, warned)

@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -29,7 +29,7 @@ from petlab.job.sources import Rebinnable, Source
 from petlab.kernels.threads import each_in_threads
 from petlab.operators import EventProjector, Model, SinogramProjector
 from petlab.operators.events import sorted_events
-from petlab.operators.model import checked_counts, of_patient, sensitive_as
+from petlab.operators.model import checked_counts, making_sensitivities, of_patient, sensitive_as, taking_sensitivities
 
 _EVENTS_AT_ONCE = 2**20
 _LEAN_EVENTS = 150_000_000
@@ -114,6 +114,7 @@ class Corrections(Source):
     takes, title = names_in(Correcting), "A scan"
     lines: Scanner
     _work: SharedWork | None = None
+    _ahead: tuple[LineFactors, Grid, bool, dict[bytes, np.ndarray | None]] | None = None
 
     def __init__(
         self,
@@ -301,10 +302,40 @@ class Corrections(Source):
         support = events.scanner.field_of_view(projector.grid)
         model = Model(projector, factors, background, line_factors=self._factors, support=support)
         if (work := self._shared) and (share := work.share(self.efficiency))[1]:
-            empty = EventProjector(events[np.arange(0)], projector.grid, tof=tof)
-            whole = Model(empty, line_factors=work.factors, support=support)
+            whole = self._without_events(work.factors, projector.grid, tof)
             model = sensitive_as(model, work.models.setdefault((projector.grid, tof), whole), share[0])
+        elif ready := self._ready(projector.grid, tof):
+            model = taking_sensitivities(model, *ready)
         return of_patient(model, self.patient)
+
+    def _without_events(self, factors: LineFactors, grid: Grid, tof: bool) -> Model:
+        projector = EventProjector(self.events[np.arange(0)], grid, tof=tof)
+        return Model(projector, line_factors=factors, support=self.events.scanner.field_of_view(grid))
+
+    def work_ahead(self, grid: Grid, tof: bool, subsets: int) -> Iterable[None]:
+        """Steps towards the sensitivities of a `term`, which need neither the events nor the scatter.
+
+        :meta private:
+        """
+        if self._shared or self._is_dense(tof):
+            return ()
+        if not self._ready(grid, tof):
+            self._ahead = self._factors, grid, tof, {}
+        model = self._without_events(self._factors, grid, tof)
+        return making_sensitivities(model, subsets, *self._ready(grid, tof))
+
+    def _ready(self, grid: Grid, tof: bool) -> list[dict[bytes, np.ndarray | None]]:
+        """What was made ahead, unless that was for another map or another gate."""
+        if not self._ahead:
+            return []
+        factors, *lines, ready = self._ahead
+        return [ready] * (factors.mu is self.mu and factors.efficiency is self.efficiency and lines == [grid, tof])
+
+    def _is_dense(self, tof: bool) -> bool:
+        """Whether a sinogram is quicker than the list."""
+        n_lines = math.prod(SinogramLayout(self.lines, span=1, tof=False).shape)
+        is_dense = len(self.events) > defaults.DENSE_EVENTS_PER_LINE * n_lines
+        return is_dense and not (tof and self.has_tof) and not self.is_ready_made
 
     def sinogram_model(self, layout: SinogramLayout, grid: Grid | None = None) -> Model:
         """The model of ``events.histogram(layout)``. Its arrays are dense, so choose a small layout."""
@@ -326,9 +357,8 @@ class Corrections(Source):
 
         :meta private:
         """
-        lines = SinogramLayout(self.lines, span=1, tof=False)
-        is_dense = len(self.events) > defaults.DENSE_EVENTS_PER_LINE * math.prod(lines.shape)
-        if is_dense and not (tof and self.has_tof) and not self.is_ready_made:
+        if self._is_dense(tof):
+            lines = SinogramLayout(self.lines, span=1, tof=False)
             return Term(self.sinogram_model(lines, grid), self.events.histogram(lines))
         is_lean = len(self.events) > _LEAN_EVENTS
         model = self._model(grid, tof, is_lean) if is_lean else self.model(grid, tof=tof)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from petlab.data.image import Image
 from petlab.geometry import Grid
 from petlab.job import defaults
 from petlab.job.batch import run_many
+from petlab.job.corrections import Corrections
 from petlab.job.settings import Solving, listed, plain, takes
 from petlab.job.sources import EasypetSource
 from petlab.job.study import Bed, Gate, Study, placed
@@ -75,6 +76,17 @@ def read_guides(study: Study) -> Guides:
 def is_pet_guide(guide: Any) -> bool:
     """Whether a guide is to be made from the scan itself."""
     return isinstance(guide, str) and guide in PET_GUIDES
+
+
+def work_ahead(study: Study) -> Iterable[None]:
+    """Steps towards the solver's sensitivities. A thread can take them while other stages leave it idle."""
+    settings, source = study.settings, study.source
+    is_foreseen = settings.motion.motion is None and settings.solving.algorithm != "fbp"
+    if not (is_foreseen and isinstance(source, Corrections)) or callable(settings.solving.algorithm):
+        return ()
+    with holding_warnings():  # the solver gives them
+        subsets = _schedule(study, min(bed.source.prompts for bed in study.beds)).subsets
+    return source.work_ahead(study.grid, bool(settings.sampling.tof), subsets)
 
 
 def solve(study: Study, guides: Guides) -> tuple[Study, np.ndarray]:

@@ -48,11 +48,6 @@ def _load(store: Any, signature: Any, context: Any) -> Any:
     return store._load_overload(signature, context)
 
 
-def paste(function: Function) -> Function:
-    """As `inline`, for a large part that a kernel calls once. It is not compiled alone first, which saves time."""
-    return cast(Function, numba.njit(function, inline="always"))
-
-
 @cache
 def _sources_digest() -> str:
     return _digest([path.read_bytes() for path in sorted(Path(__file__).parent.rglob("[!.]*.py"))])

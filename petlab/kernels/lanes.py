@@ -91,27 +91,22 @@ def whole_part(_typing: Any, _lanes: Any) -> Any:
 
 
 @intrinsic
-def transpose_tile(
-    _typing: Any, source: Any, _start: Any, _stride: Any, target: Any, _target_start: Any, _target_stride: Any
-) -> Any:
-    """Copy a 16 × 16 tile with rows and columns exchanged. Each tile is an array, a start and a row stride."""
+def transpose_tile(_typing: Any, array: Any, _start: Any) -> Any:
+    """Exchange the rows and columns of the 16 vectors from an index on."""
 
     def generate(context: Any, builder: Any, _sig: Any, args: Any) -> None:
-        def row(array_type: Any, array: Any, start: Any, stride: Any, number: int) -> Any:
-            index = builder.add(start, builder.mul(stride, stride.type(number)))
-            return _address(context, builder, array_type, array, index)
-
-        half = LANES // 2
+        first, half = _address(context, builder, array, *args), LANES // 2
+        addresses = [builder.gep(first, [_INTS.element(n)]) for n in range(LANES)]
         zips = [ir.Constant(_INTS, [at + i // 2 + i % 2 * LANES for i in range(LANES)]) for at in (0, half)]
-        rows = [builder.load(row(source, args[0], args[1], args[2], n), align=4) for n in range(LANES)]
+        rows = [builder.load(address, align=4) for address in addresses]
         for _ in range(half.bit_length()):
             rows = [
                 builder.shuffle_vector(rows[n], rows[n + half], mask) for n in range(half) for mask in zips
             ]
-        for n, values in enumerate(rows):
-            builder.store(values, row(target, args[3], args[4], args[5], n), align=4)
+        for values, address in zip(rows, addresses, strict=True):
+            builder.store(values, address, align=4)
 
-    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), generate
+    return types.void(array, types.intp), generate
 
 
 def _pair_address(context: Any, builder: Any, types_: Any, args: Any, lane: int) -> Any:
@@ -177,25 +172,32 @@ def add_pairs(_typing: Any, array: Any, indices: Any, _start: Any, pairs: Any) -
     return types.void(array, indices, types.intp, pairs), generate
 
 
-def _call(builder: Any, name: str, result: Any, lanes: Any) -> Any:
-    signature = ir.FunctionType(result, [_FLOATS])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f32"), [lanes]
-    )
+def _larger(builder: Any, one: Any, other: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", one, other), one, other)
 
 
 @intrinsic
 def square_root(_typing: Any, _lanes: Any) -> Any:
     """Of each lane."""
-    return _LANES(_LANES), lambda _c, builder, _s, args: _call(builder, "sqrt", _FLOATS, args[0])
+
+    def generate(_context: Any, builder: Any, _sig: Any, args: Any) -> Any:
+        signature = ir.FunctionType(_FLOATS, [_FLOATS])
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{LANES}f32"), args)
+
+    return _LANES(_LANES), generate
 
 
 @intrinsic
 def greatest(_typing: Any, _lanes: Any) -> Any:
     """The largest of the lanes."""
-    return types.float32(_LANES), lambda _c, builder, _s, args: _call(
-        builder, "vector.reduce.fmax", _FLOATS.element, args[0]
-    )
+
+    def generate(_context: Any, builder: Any, _sig: Any, args: Any) -> Any:
+        lanes = args[0]
+        for step in (8, 4, 2, 1):  # LLVM's own reduction takes them one after the other
+            lanes = _larger(builder, lanes, _picked(builder, lanes, lanes, (n ^ step for n in range(LANES))))
+        return builder.extract_element(lanes, _INTS.element(0))
+
+    return types.float32(_LANES), generate
 
 
 @intrinsic
@@ -241,7 +243,7 @@ def _define_arithmetic(name: str, *operators: Any) -> None:
 
 
 minimum = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-maximum = _lane_by_lane(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+maximum = _lane_by_lane(_larger)
 _define_arithmetic("fadd", operator.add, operator.iadd)
 _define_arithmetic("fsub", operator.sub)
 _define_arithmetic("fmul", operator.mul)

@@ -5,7 +5,6 @@ is shared linearly between the two nearest *nodes*, which divide the line from A
 Every line has the same number of nodes, so a ring pair meets node n at the same z on all of them.
 
 The image is flat, indexed [x, y, z], with a border of zeros. A sheet is flat, indexed [node, z].
-A line is (x_A, y_A, x_B, y_B) in voxels of that image, then its length in mm.
 """
 
 import math
@@ -19,6 +18,7 @@ from petlab.kernels.lanes import (
     LANES,
     add_pairs,
     greatest,
+    lane_numbers,
     load,
     load_pairs,
     maximum,
@@ -31,7 +31,8 @@ from petlab.kernels.lanes import (
     whole_part,
 )
 
-_STEPS_AHEAD = 6  # a line's columns lie too far apart for the processor to foresee them
+_LAG, _STAGED = 3 * LANES, 8 * LANES  # events
+_STEPS_AHEAD = 8  # a line's columns lie too far apart for the processor to foresee them
 CUT_SIGMAS = 3.5  # leaves out 0.05% of the Gaussian, which the rest makes up
 
 
@@ -45,77 +46,41 @@ class Volume(NamedTuple):
     intervals: int  # between nodes
 
 
-class Steps(NamedTuple):
-    """Joseph's steps along one line. Step k is on plane k of the image's axis nearest to the line."""
-
-    first: int
-    last: int
-    stride: int
-    side_stride: int
-    side_start: float
-    side_slope: float
-    node_start: float
-    node_slope: float
-    step_mm: float
+# Joseph's steps along a line from A to B, one for each plane of the image's axis nearest to it. Strides are in the
+# flat image. `side` and `node` are the first step's fractional column in its plane, and its fractional node.
+LINE = np.dtype(
+    [(name, np.int64) for name in ("start", "stride", "side_stride")]
+    + [(name, np.int32) for name in ("n_steps", "last_side", "first_node", "end_node")]
+    + [(name, np.float32) for name in ("side", "side_slope", "node", "node_slope", "step_mm", "length_mm")]
+)
 
 
-@inline
-def plan_steps(lines: np.ndarray, number: int, volume: Volume) -> Steps:
-    """The steps that lie between a line's ends and inside the image."""
-    line = (lines[number, 0], lines[number, 1], lines[number, 2], lines[number, 3], lines[number, 4])
-    if abs(line[2] - line[0]) >= abs(line[3] - line[1]):
-        start, run, side, side_run = (line[0], line[2] - line[0], line[1], line[3] - line[1])
-        size, side_size, stride, side_stride = (volume.nx, volume.ny, volume.ny * volume.depth, volume.depth)
-    else:
-        start, run, side, side_run = (line[1], line[3] - line[1], line[0], line[2] - line[0])
-        size, side_size, stride, side_stride = (volume.ny, volume.nx, volume.depth, volume.ny * volume.depth)
-    side_slope = side_run / run
-    side_start = side - start * side_slope
-    low, high = (max(min(start, start + run), 1.0), min(max(start, start + run), size - 2.0))
-    if abs(side_slope) > 1e-9:
-        enter, leave = (-side_start / side_slope, (side_size - 1 - side_start) / side_slope)
-        low, high = max(low, min(enter, leave)), min(high, max(enter, leave))
-    elif not 0 < side_start < side_size - 1:
-        high = 0.0
-    first, last = (math.ceil(low), math.floor(high)) if low <= high else (1, 0)
-    node_slope = volume.intervals / run
-    return Steps(
-        first,
-        last,
-        stride,
-        side_stride,
-        side_start,
-        side_slope,
-        -start * node_slope,
-        node_slope,
-        line[4] / abs(run),
+def plan_lines(ends: np.ndarray, length_mm: np.ndarray, volume: Volume) -> np.ndarray:
+    """The steps between each line's ends and inside the image. `ends` is [..., A or B, x or y], in its voxels."""
+    (x, y), (x_run, y_run) = (np.moveaxis(v, -1, 0) for v in (ends[..., 0, :], ends[..., 1, :] - ends[..., 0, :]))
+    is_along_x = abs(x_run) >= abs(y_run)
+    (start, side), (run, side_run), (size, side_size), (stride, side_stride) = (
+        (np.where(is_along_x, of_x, of_y), np.where(is_along_x, of_y, of_x))
+        for of_x, of_y in ((x, y), (x_run, y_run), volume[:2], (volume.ny * volume.depth, volume.depth))
     )
-
-
-@inline
-def _locate_step(steps: Steps, k: int, volume: Volume) -> tuple[int, Any, int, Any]:
-    """The nearer column in the image and the node before step k, each with the share of the next one."""
-    side = steps.side_start + k * steps.side_slope
-    side_size = volume.ny if steps.side_stride == volume.depth else volume.nx
-    column = min(int(side), side_size - 2)
-    along = steps.node_start + k * steps.node_slope
-    node = min(int(along), volume.intervals - 1)
-    return (k * steps.stride + column * steps.side_stride, _share(side - column), node, _share(along - node))
-
-
-@inline
-def _share(fraction: float) -> Any:
-    """Rounding must not make a weight negative."""
-    return min(max(np.float32(fraction), np.float32(0)), np.float32(1))
-
-
-@inline
-def node_range(steps: Steps, volume: Volume) -> tuple[int, int]:
-    """The first node that the steps reach, and one past the last."""
-    if steps.first > steps.last:
-        return 0, 0
-    one, other = (_locate_step(steps, steps.first, volume)[2], _locate_step(steps, steps.last, volume)[2])
-    return min(one, other), max(one, other) + 2
+    run = np.where(run == 0, 1e-9, run)
+    slope = side_run / run
+    slope = np.where(abs(slope) > 1e-12, slope, 1e-12)
+    enter, leave = start - side / slope, start + (side_size - 1 - side) / slope
+    low = np.ceil(np.maximum(np.minimum(start, start + run), np.minimum(enter, leave)).clip(1, size))
+    high = np.floor(np.minimum(np.maximum(start, start + run), np.maximum(enter, leave)).clip(0, size - 2))
+    first, way, n_steps = np.where(run > 0, low, high), np.sign(run), (high - low + 1).clip(0)
+    node, node_slope = (first - start) / run * volume.intervals, volume.intervals / abs(run)
+    first_node, last_node = (n.clip(0, volume.intervals - 1) for n in (node, node + (n_steps - 1) * node_slope))
+    columns = (
+        first * stride, way * stride, side_stride,
+        n_steps, side_size - 2, np.where(n_steps, first_node, volume.intervals), np.where(n_steps, last_node + 2, 0),
+        side + (first - start) * slope, way * slope, node, node_slope, length_mm / abs(run), length_mm,
+    )  # fmt: skip
+    lines = np.empty(length_mm.shape, LINE)
+    for name, column in zip(LINE.names or (), columns, strict=True):
+        lines[name] = column
+    return lines
 
 
 @inline
@@ -135,49 +100,132 @@ def clear(array: np.ndarray, start: int, stop: int) -> None:
 
 
 @inline
-def sample_sheet(image: np.ndarray, steps: Steps, volume: Volume, sheet: np.ndarray, at: int) -> None:
-    """Add the image along one line to the sheet that starts at index `at`, in image units × mm."""
-    depth, step_mm = volume.depth, np.float32(steps.step_mm)
-    for k in range(steps.first, steps.last + 1):
-        near, far_share, node, next_share = _locate_step(steps, k, volume)
-        far, row = near + steps.side_stride, at + node * depth
-        near_share, next_weight = np.float32(1) - far_share, next_share * step_mm
-        weight = (np.float32(1) - next_share) * step_mm
-        if depth == 1:
-            value = image[np.uintp(near)] * near_share + image[np.uintp(far)] * far_share
-            sheet[np.uintp(row)] += value * weight
-            sheet[np.uintp(row + 1)] += value * next_weight
-            continue
-        ahead = _locate_step(steps, k + _STEPS_AHEAD, volume)[0]
-        for z in range(0, depth, LANES):
-            prefetch(image, ahead + z)
-            prefetch(image, ahead + steps.side_stride + z)
-            column = load(image, near + z) * near_share + load(image, far + z) * far_share
-            store(sheet, row + z, load(sheet, row + z) + column * weight)
-            store(sheet, row + depth + z, load(sheet, row + depth + z) + column * next_weight)
+def room_for_steps(volume: Volume) -> tuple[np.ndarray, np.ndarray]:
+    """Two rows of whole numbers, and three of shares, for `list_steps`."""
+    row = volume.nx + volume.ny + 2 * LANES
+    return np.empty(2 * row, np.int32), aligned_zeros(3 * row)
 
 
 @inline
-def spread_sheet(image: np.ndarray, steps: Steps, volume: Volume, sheet: np.ndarray, at: int) -> None:
+def _fraction(value: Any) -> Any:
+    """Rounding must not make a weight negative."""
+    return minimum(maximum(value, splat(0)), splat(1))
+
+
+@inline
+def list_steps(line: Any, whole: np.ndarray, shares: np.ndarray) -> None:
+    """Each step's nearer column and the node before it; the further column's share, and both nodes' in mm."""
+    row = len(whole) // 2
+    for first in range(0, line.n_steps + _STEPS_AHEAD, LANES):
+        step = lane_numbers() + first
+        side, along = step * line.side_slope + line.side, step * line.node_slope + line.node
+        column = minimum(whole_part(side), splat(line.last_side))
+        node = maximum(minimum(whole_part(along), splat(line.end_node - 2)), splat(line.first_node))
+        next_mm = _fraction(along - node) * line.step_mm
+        store(whole, first, column)
+        store(whole, row + first, node)
+        store(shares, first, _fraction(side - column))
+        store(shares, row + first, line.step_mm - next_mm)
+        store(shares, 2 * row + first, next_mm)
+
+
+@inline
+def _step(line: Any, step: int, whole: np.ndarray, shares: np.ndarray) -> tuple[int, int, int, Any, Any, Any]:
+    """What `list_steps` found, with the places in the image of the nearer column and of one some steps ahead."""
+    at, row = np.uintp(step), np.uintp(len(whole) // 2)
+    plane = line.start + step * line.stride
+    ahead = plane + _STEPS_AHEAD * line.stride + whole[at + np.uintp(_STEPS_AHEAD)] * line.side_stride
+    near = plane + whole[at] * line.side_stride
+    return near, ahead, whole[at + row], shares[at], shares[at + row], shares[at + row + row]
+
+
+@inline
+def sample_sheet(
+    image: np.ndarray,
+    line: Any,
+    whole: np.ndarray,
+    shares: np.ndarray,
+    depth: int,
+    sheet: np.ndarray,
+    at: int,
+    spacing: int,
+    nodes: tuple[int, int],
+) -> None:
+    """Set a range of a sheet's `nodes` from the image along a line, in image units × mm.
+
+    The sheet starts at index `at`, and its vectors lie `spacing` vectors apart. Two nodes' sums stay in registers.
+    """
+    for strip in range(0, depth, 2 * LANES):
+        z = max(min(strip, depth - 2 * LANES), 0)
+        low = high = next_low = next_high = splat(0)
+        node = nodes[0]
+        for step in range(line.n_steps + 1):
+            near, ahead, before, far_share, weight, next_weight = _step(line, step, whole, shares)
+            while node < (before if step < line.n_steps else nodes[1]):
+                store(sheet, at + (node * depth + z) * spacing, low)
+                store(sheet, at + (node * depth + z + LANES) * spacing, high)
+                low, high, next_low, next_high = next_low, next_high, splat(0), splat(0)
+                node += 1
+            if step == line.n_steps:
+                break
+            for side in (z, z + line.side_stride):
+                prefetch(image, ahead + side)
+                prefetch(image, ahead + side + LANES)
+            lower, upper = load(image, near + z), load(image, near + z + LANES)
+            lower += (load(image, near + line.side_stride + z) - lower) * far_share
+            upper += (load(image, near + line.side_stride + z + LANES) - upper) * far_share
+            low, next_low = low + lower * weight, next_low + lower * next_weight
+            high, next_high = high + upper * weight, next_high + upper * next_weight
+
+
+@inline
+def spread_sheet(
+    image: np.ndarray,
+    line: Any,
+    whole: np.ndarray,
+    shares: np.ndarray,
+    depth: int,
+    sheet: np.ndarray,
+    at: int,
+    spacing: int,
+) -> None:
     """Add a sheet to the image: the transpose of `sample_sheet`."""
-    depth, step_mm = volume.depth, np.float32(steps.step_mm)
-    for k in range(steps.first, steps.last + 1):
-        near, far_share, node, next_share = _locate_step(steps, k, volume)
-        far, row = near + steps.side_stride, at + node * depth
-        near_share, next_weight = np.float32(1) - far_share, next_share * step_mm
-        weight = (np.float32(1) - next_share) * step_mm
-        if depth == 1:
-            value = sheet[np.uintp(row)] * weight + sheet[np.uintp(row + 1)] * next_weight
-            image[np.uintp(near)] += value * near_share
-            image[np.uintp(far)] += value * far_share
-            continue
-        ahead = _locate_step(steps, k + _STEPS_AHEAD, volume)[0]
+    for step in range(line.n_steps):
+        near, ahead, node, far_share, weight, next_weight = _step(line, step, whole, shares)
+        far, row = near + line.side_stride, at + node * depth * spacing
         for z in range(0, depth, LANES):
             prefetch(image, ahead + z)
-            prefetch(image, ahead + steps.side_stride + z)
-            column = load(sheet, row + z) * weight + load(sheet, row + depth + z) * next_weight
-            store(image, near + z, load(image, near + z) + column * near_share)
-            store(image, far + z, load(image, far + z) + column * far_share)
+            prefetch(image, ahead + line.side_stride + z)
+            column = load(sheet, row + z * spacing) * weight + load(sheet, row + (depth + z) * spacing) * next_weight
+            further = column * far_share
+            store(image, near + z, load(image, near + z) + (column - further))
+            store(image, far + z, load(image, far + z) + further)
+
+
+@inline
+def cross_plane(
+    adjoint: bool,
+    image: np.ndarray,
+    line: Any,
+    whole: np.ndarray,
+    shares: np.ndarray,
+    sheet: np.ndarray,
+    at: int,
+    spacing: int,
+) -> None:
+    """In 2D, where a node has one value: add the image to a sheet or, for the adjoint, the reverse."""
+    for step in range(line.n_steps):
+        place, _, node, far_share, weight, next_weight = _step(line, step, whole, shares)
+        near, far, near_share = np.uintp(place), np.uintp(place + line.side_stride), np.float32(1) - far_share
+        this, after = np.uintp(at + node * spacing), np.uintp(at + (node + 1) * spacing)
+        if adjoint:
+            value = sheet[this] * weight + sheet[after] * next_weight
+            image[near] += value * near_share
+            image[far] += value * far_share
+        else:
+            value = image[near] * near_share + image[far] * far_share
+            sheet[this] += value * weight
+            sheet[after] += value * next_weight
 
 
 @inline
@@ -233,11 +281,12 @@ def cut_mm(timing: Timing, node_mm: float) -> float:
 
 
 @kernel
-def claim_places(lines: np.ndarray, next_place: np.ndarray, places: np.ndarray) -> None:
-    """The last step of a counting sort: give each event the next free place of its line."""
-    for event, line in enumerate(lines):
-        places[event] = next_place[np.uintp(line)]
-        next_place[np.uintp(line)] += 1
+def claim_places(view: np.ndarray, radial: np.ndarray, next_place: np.ndarray, places: np.ndarray) -> None:
+    """Both passes of a counting sort: give each event the next free place of its line [view, radial bin]."""
+    for event in range(len(places)):
+        line = np.uintp(view[event]), np.uintp(radial[event])
+        places[event] = next_place[line]
+        next_place[line] += 1
 
 
 @kernel
@@ -259,65 +308,76 @@ def project_events(
 
     Events ``starts[i]:starts[i + 1]`` lie on ``lines[i]``. `ring_planes` are in planes of the image.
     """
-    sheet = aligned_zeros((volume.intervals + 2) * volume.depth + 2 * LANES)
-    batch, pairs = aligned_zeros(4 * LANES), aligned_zeros(2 * LANES * (volume.intervals + 2))
-    below = np.empty(LANES * (volume.intervals + 2), np.int32)
-    origin = len(sheet) * 0  # a literal 0 would have its callees compiled a second time
-    for line in range(len(lines)):
-        steps = plan_steps(lines, line, volume)
-        first_node, end_node = node_range(steps, volume)
-        clear(sheet, first_node * volume.depth, (end_node + 1) * volume.depth + 1)
-        if not adjoint:
-            sample_sheet(image, steps, volume, sheet, origin)
-        node_mm = lines[line, 4] / volume.intervals
+    depth, n_nodes = volume.depth, volume.intervals + 2
+    sheet, (whole, shares) = aligned_zeros(n_nodes * depth + 2 * LANES), room_for_steps(volume)
+    pairs, below = aligned_zeros(2 * LANES * n_nodes), np.empty(LANES * n_nodes, np.int32)
+    staged, has_tof = aligned_zeros(4 * _STAGED + LANES), timing.sigma_mm > 0
+    origin = depth * 0  # a literal would have its callees compiled a second time
+    for number in range(len(lines)):
+        line = lines[number]
+        first_node, end_node = np.intp(line.first_node), np.intp(line.end_node)
+        list_steps(line, whole, shares)
+        clear(sheet, (first_node if adjoint or depth == 1 else end_node) * depth, (end_node + 1) * depth + 1)
+        if depth == 1 and not adjoint:
+            cross_plane(adjoint, image, line, whole, shares, sheet, origin, origin + 1)
+        elif not adjoint:
+            sample_sheet(image, line, whole, shares, depth, sheet, origin, origin + 1, (first_node, end_node))
+        node_mm = np.float64(line.length_mm) / volume.intervals
         cut = cut_mm(timing, node_mm)
-        per_cut = 1 / cut if cut > 0 else 0.0
+        per_cut = 1 / cut if has_tof else 0.0
         half_bin, reach_mm = timing.bin_mm / 2 * per_cut, cut + timing.bin_mm / 2
 
-        # Each lane is one event, and steps through the nodes that its own TOF bin reaches.
-        for start in range(starts[line], starts[line + 1], LANES):
-            count = min(LANES, starts[line + 1] - start)
-            for lane in range(LANES):
-                event = np.uintp(start + min(lane, count - 1))
-                batch[lane] = ring_planes[np.uintp(ring_a[event])]
-                batch[LANES + lane] = ring_planes[np.uintp(ring_b[event])]
-                batch[2 * LANES + lane] = tof_bin[event] if cut > 0 else 0
-                batch[3 * LANES + lane] = values[event] if adjoint and lane < count else 0
-            plane_a, plane_b = load(batch, 0), load(batch, LANES)
-            slope = (plane_b - plane_a) * (plane_mm / lines[line, 4])
-            stretch = square_root(slope * slope + 1)
-            nodes, ends, centres = splat(first_node), splat(end_node), splat(0)
-            if cut > 0:
-                nodes_per_mm = (1 / node_mm) / stretch
-                offset_mm = (load(batch, 2 * LANES) - (timing.n_bins - 1) / 2) * timing.bin_mm
-                centres = offset_mm * nodes_per_mm + volume.intervals / 2
-                nodes = maximum(nodes, whole_part(centres - nodes_per_mm * reach_mm + 1))
-                ends = minimum(ends, whole_part(centres + nodes_per_mm * reach_mm + 1))
-            size, cuts_per_node = LANES * int(greatest(ends - nodes)), stretch * (node_mm * per_cut)
-            given = stretch * load(batch, 3 * LANES) if adjoint else stretch
+        for start in range(starts[number], starts[number + 1], _STAGED):
+            count = min(_STAGED, starts[number + 1] - start)
+            for place in range(count):
+                event, at = np.uintp(start + place), np.uintp(place)
+                staged[at] = ring_planes[np.uintp(ring_a[event])]
+                staged[at + np.uintp(_STAGED)] = ring_planes[np.uintp(ring_b[event])]
+                staged[at + np.uintp(2 * _STAGED)] = tof_bin[event] if has_tof else 0
+                staged[at + np.uintp(3 * _STAGED)] = values[event] if adjoint else 1
+            store(staged, 3 * _STAGED + count, splat(0))
 
-            for at in range(0, size, LANES):
-                weight = given * bin_share((nodes - centres) * cuts_per_node, half_bin) if cut > 0 else given
-                # A lane that runs out of the image stays on the spare node beyond it.
-                index, upper_share = locate_nodes(minimum(nodes, splat(end_node)), plane_a, plane_b, volume)
-                store(below, at, index)
-                lower, upper = weight * (1 - upper_share), weight * upper_share
-                if adjoint:
-                    store_pairs(pairs, 2 * at, lower, upper)
-                else:
-                    store(pairs, 2 * at, lower)
-                    store(pairs, 2 * at + LANES, upper)
-                nodes += 1
-            if adjoint:
-                for at in range(0, size, LANES):
-                    add_pairs(sheet, below, at, pairs)
-                continue
-            total = splat(0)
-            for at in range(0, size, LANES):
-                lower, upper = load_pairs(sheet, below, at)
-                total += lower * load(pairs, 2 * at) + upper * load(pairs, 2 * at + LANES)
-            store(batch, 0, total)
-            for lane in range(count):
-                values[np.uintp(start + lane)] = batch[lane]
-        if adjoint:
-            spread_sheet(image, steps, volume, sheet, origin)
+            # Each lane is one event, and steps through the nodes that its own TOF bin reaches.
+            for batch in range(0, count, LANES):
+                plane_a, plane_b = load(staged, batch), load(staged, _STAGED + batch)
+                slope = (plane_b - plane_a) * (plane_mm / line.length_mm)
+                stretch = square_root(slope * slope + 1)
+                nodes, ends, centres = splat(first_node), splat(end_node), splat(0)
+                if has_tof:
+                    nodes_per_mm = (1 / node_mm) / stretch
+                    offset_mm = (load(staged, 2 * _STAGED + batch) - (timing.n_bins - 1) / 2) * timing.bin_mm
+                    centres = offset_mm * nodes_per_mm + volume.intervals / 2
+                    nodes = maximum(nodes, whole_part(centres - nodes_per_mm * reach_mm + 1))
+                    ends = minimum(ends, whole_part(centres + nodes_per_mm * reach_mm + 1))
+                size, cuts_per_node = LANES * int(greatest(ends - nodes)), stretch * (node_mm * per_cut)
+                given, total = stretch * load(staged, 3 * _STAGED + batch), splat(0)
+
+                # Weights are made some steps before their use, so that the arithmetic overlaps the memory's work.
+                for ready in range(-_LAG, size, LANES):
+                    made = ready + _LAG
+                    if made < size:
+                        weight = given * bin_share((nodes - centres) * cuts_per_node, half_bin) if has_tof else given
+                        # A lane that runs out of the image stays on the spare node beyond it.
+                        index, share = locate_nodes(minimum(nodes, splat(end_node)), plane_a, plane_b, volume)
+                        store(below, made, index)
+                        upper = weight * share
+                        if adjoint:
+                            store_pairs(pairs, 2 * made, weight - upper, upper)
+                        else:
+                            store(pairs, 2 * made, weight - upper)
+                            store(pairs, 2 * made + LANES, upper)
+                        nodes += 1
+                    if ready < 0:
+                        continue
+                    if adjoint:
+                        add_pairs(sheet, below, ready, pairs)
+                    else:
+                        lower, upper = load_pairs(sheet, below, ready)
+                        total += lower * load(pairs, 2 * ready) + upper * load(pairs, 2 * ready + LANES)
+                store(staged, 3 * _STAGED + batch, total)
+            for place in range(0 if adjoint else count):
+                values[np.uintp(start + place)] = staged[np.uintp(3 * _STAGED + place)]
+        if depth == 1 and adjoint:
+            cross_plane(adjoint, image, line, whole, shares, sheet, origin, origin + 1)
+        elif adjoint:
+            spread_sheet(image, line, whole, shares, depth, sheet, origin, origin + 1)

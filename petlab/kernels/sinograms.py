@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from petlab.kernels.compiler import inline, kernel, paste
+from petlab.kernels.compiler import inline, kernel
 from petlab.kernels.lanes import (
     LANES,
     greatest,
@@ -27,11 +27,12 @@ from petlab.kernels.sheets import (
     aligned_zeros,
     bin_share,
     clear,
+    cross_plane,
     cumulative,
     cut_mm,
+    list_steps,
     locate_nodes,
-    node_range,
-    plan_steps,
+    room_for_steps,
     sample_sheet,
     spread_sheet,
 )
@@ -76,7 +77,7 @@ def _add_to_bins(sinogram: np.ndarray, at: int, count: int, spare: np.ndarray, v
 def _lengths(lines: np.ndarray, volume: Volume, timing: Timing, spare: np.ndarray) -> tuple[Any, Any]:
     """Each lane's transaxial length in mm, and one over its `cut_mm`."""
     for lane in range(LANES):
-        spare[lane] = flat_mm = lines[min(lane, len(lines) - 1), 4]
+        spare[lane] = flat_mm = np.float64(lines[min(lane, len(lines) - 1)].length_mm)
         spare[LANES + lane] = 1 / cut_mm(timing, flat_mm / volume.intervals) if timing.sigma_mm else 0
     return load(spare, 0), load(spare, LANES)
 
@@ -139,53 +140,45 @@ def _add(packed: np.ndarray, at: int, upper_share: Any, values: Any) -> None:
 
 
 @inline
-def _sheets_for(volume: Volume) -> tuple[np.ndarray, np.ndarray]:
-    """Room for 16 sheets one after the other, and for the same as lanes."""
-    size = ((volume.intervals + 1) * volume.depth // LANES + 3) * LANES * LANES
-    return aligned_zeros(size), aligned_zeros(size)
-
-
-@paste
-def _open_block(
-    adjoint: bool,
-    image: np.ndarray,
-    lines: np.ndarray,
-    volume: Volume,
-    sheets: np.ndarray,
-    packed: np.ndarray,
-) -> tuple[int, int]:
-    """Fill `packed` from the image along some lines, or for the adjoint clear it. Returns the range of their nodes."""
-    first_node, end_node, sheet_size = volume.intervals + 1, 0, len(sheets) // LANES**2 * LANES
+def _node_range(lines: np.ndarray, volume: Volume) -> tuple[int, int]:
+    first_node, end_node = volume.intervals, 0
     for lane in range(len(lines)):
-        first, end = node_range(plan_steps(lines, lane, volume), volume)
-        if end > first:
-            first_node, end_node = min(first_node, first), max(end_node, end)
-    start, stop = first_node * volume.depth, end_node * volume.depth + (volume.depth == 1)
-    if adjoint:
-        clear(packed, start * LANES, stop * LANES)
-    elif end_node:
-        for lane in range(len(lines)):
-            clear(sheets, lane * sheet_size + start, lane * sheet_size + stop)
-            sample_sheet(image, plan_steps(lines, lane, volume), volume, sheets, lane * sheet_size)
-        for tile in range(start, stop, LANES):
-            transpose_tile(sheets, tile, sheet_size, packed, tile * LANES, LANES)
+        first_node, end_node = min(first_node, np.intp(lines[lane].first_node)), max(end_node, np.intp(lines[lane].end_node))
     return first_node, end_node
 
 
-@paste
-def _spread_block(
+@inline
+def _transpose(packed: np.ndarray, nodes: tuple[int, int], depth: int) -> None:
+    """Between 16 planes in a vector, and 16 lines."""
+    for tile in range(nodes[0] * depth * LANES, nodes[1] * depth * LANES, LANES * LANES):
+        transpose_tile(packed, tile)
+
+
+@inline
+def _exchange(
+    adjoint: bool,
     image: np.ndarray,
     lines: np.ndarray,
     nodes: tuple[int, int],
-    volume: Volume,
-    sheets: np.ndarray,
+    depth: int,
     packed: np.ndarray,
+    whole: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
-    sheet_size = len(sheets) // LANES**2 * LANES
-    for tile in range(nodes[0] * volume.depth, nodes[1] * volume.depth + (volume.depth == 1), LANES):
-        transpose_tile(packed, tile * LANES, LANES, sheets, tile, sheet_size)
+    """Set `packed` [node, z, line] from the image along some lines or, for the adjoint, add it to the image."""
+    spacing = np.intp(LANES)
+    if depth > 1 and adjoint:
+        _transpose(packed, nodes, depth)
     for lane in range(len(lines)):
-        spread_sheet(image, plan_steps(lines, lane, volume), volume, sheets, lane * sheet_size)
+        list_steps(lines[lane], whole, shares)
+        if depth == 1:
+            cross_plane(adjoint, image, lines[lane], whole, shares, packed, lane, spacing)
+        elif adjoint:
+            spread_sheet(image, lines[lane], whole, shares, depth, packed, lane * LANES, spacing)
+        else:
+            sample_sheet(image, lines[lane], whole, shares, depth, packed, lane * LANES, spacing, nodes)
+    if depth > 1 and not adjoint:
+        _transpose(packed, nodes, depth)
 
 
 @kernel
@@ -207,7 +200,8 @@ def project_sinogram(
     their values and its column stay in the first-level cache.
     """
     n_radial, n_pairs, n_rises = lines.shape[1], len(pairs.plane), len(pairs.rises_mm)
-    sheets, packed = _sheets_for(volume)
+    depth, (whole, shares) = volume.depth, room_for_steps(volume)
+    packed = aligned_zeros((volume.intervals + 2) * depth * LANES)
     values, stretches = aligned_zeros(n_pairs * LANES), aligned_zeros(n_rises * LANES)
     spare, upper_share = aligned_zeros(2 * LANES), aligned_zeros(n_pairs + LANES)
     below = np.empty(n_pairs + LANES, np.int32)
@@ -216,34 +210,43 @@ def project_sinogram(
         view, radial = divmod(block, -(-n_radial // LANES))
         radial *= LANES
         block_lines = lines[view, radial : radial + LANES]
-        count, nodes = len(block_lines), _open_block(adjoint, image, block_lines, volume, sheets, packed)
+        count, nodes = len(block_lines), _node_range(block_lines, volume)
         if nodes[1] == 0:
             continue
+        if adjoint or depth == 1:
+            clear(packed, nodes[0] * depth * LANES, (nodes[1] * depth + 1) * LANES)
+        if not adjoint:
+            _exchange(adjoint, image, block_lines, nodes, depth, packed, whole, shares)
         flat_mm, per_cut = _lengths(block_lines, volume, timing, spare)
         half_window = per_cut * (timing.bin_mm / 2)
-        for rise in range(n_rises):
-            store(stretches, rise * LANES, _stretch(pairs.rises_mm[rise], flat_mm))
         row = view * pairs.n_planes * n_radial + radial
-        for pair in range(n_pairs):
-            given = (
-                _read_bins(bins, row + pairs.plane[pair] * n_radial, count, spare) if adjoint else splat(0)
-            )
-            store(values, pair * LANES, given * pairs.lines[pair])
-            prefetch(bins, row + pairs.plane[pair] * n_radial + 2 * LANES - 1)  # for the next block
-
         for chunk in range(len(pairs.chunks) - 1):
             first_rise, end_rise = pairs.chunks[chunk], pairs.chunks[chunk + 1]
+            for rise in range(first_rise, end_rise):
+                stretch = _stretch(pairs.rises_mm[rise], flat_mm)
+                store(stretches, rise * LANES, stretch)
+                for pair in range(pairs.starts[rise], pairs.starts[rise + 1]):
+                    at = row + pairs.plane[pair] * n_radial
+                    given = _read_bins(bins, at, count, spare) if adjoint else splat(0)
+                    store(values, (pair - pairs.starts[first_rise]) * LANES, given * stretch * pairs.lines[pair])
+                    prefetch(bins, at + 2 * LANES - 1)  # for the next block
+            first = pairs.starts[first_rise]
+            longest_mm = flat_mm * load(stretches, (end_rise - 1) * LANES)
+
             for node in range(nodes[0], nodes[1]):
-                for pair in range(pairs.starts[first_rise], pairs.starts[end_rise], LANES):
+                for pair in range(first, pairs.starts[end_rise], LANES):
                     index, share = locate_nodes(splat(node), load(pairs.a, pair), load(pairs.b, pair), volume)
-                    store(below, pair, index * LANES)
-                    store(upper_share, pair, share)
-                flat_place_mm = flat_mm * (node / volume.intervals - 0.5)
-                for rise in range(first_rise, end_rise):
-                    weight = load(stretches, rise * LANES)
-                    if timing.sigma_mm:
-                        weight = weight * bin_share(flat_place_mm * weight * per_cut, half_window)
-                    for pair in range(pairs.starts[rise], pairs.starts[rise + 1]):
+                    store(below, pair - first, index * LANES)
+                    store(upper_share, pair - first, share)
+                # Only near the ends of the coincidence window does each rise need a weight of its own.
+                place = node / volume.intervals - 0.5
+                is_cut = timing.sigma_mm > 0 and greatest(longest_mm * abs(place) * per_cut - half_window) > -1
+                at_once = 1 if is_cut else end_rise - first_rise
+                for rise in range(first_rise, end_rise, at_once):
+                    weight = splat(1)
+                    if is_cut:
+                        weight = bin_share(flat_mm * place * load(stretches, rise * LANES) * per_cut, half_window)
+                    for pair in range(pairs.starts[rise] - first, pairs.starts[rise + at_once] - first):
                         at, share = below[np.uintp(pair)], upper_share[np.uintp(pair)]
                         value = load(values, pair * LANES)
                         if adjoint:
@@ -251,12 +254,12 @@ def project_sinogram(
                         else:
                             store(values, pair * LANES, value + _read(packed, at, share) * weight)
 
+            for rise in range(first_rise, first_rise if adjoint else end_rise):
+                for pair in range(pairs.starts[rise], pairs.starts[rise + 1]):
+                    total = load(values, (pair - first) * LANES) * load(stretches, rise * LANES) * pairs.lines[pair]
+                    _add_to_bins(bins, row + pairs.plane[pair] * n_radial, count, spare, total)
         if adjoint:
-            _spread_block(image, block_lines, nodes, volume, sheets, packed)
-            continue
-        for pair in range(n_pairs):
-            total = load(values, pair * LANES) * pairs.lines[pair]
-            _add_to_bins(bins, row + pairs.plane[pair] * n_radial, count, spare, total)
+            _exchange(adjoint, image, block_lines, nodes, depth, packed, whole, shares)
 
 
 @kernel
@@ -274,7 +277,8 @@ def project_tof_sinogram(
     """The same for [TOF bin, view, plane, radial bin]. Here each ring pair's nodes serve all its bins."""
     n_bins, n_radial, n_nodes = timing.n_bins, lines.shape[1], volume.intervals + 1
     bin_stride = len(bins) // n_bins
-    sheets, packed = _sheets_for(volume)
+    depth, (whole, shares) = volume.depth, room_for_steps(volume)
+    packed = aligned_zeros((volume.intervals + 2) * depth * LANES)
     weights, samples = (aligned_zeros(n_bins * n_nodes * LANES), aligned_zeros(n_nodes * LANES))
     spare, upper_share = aligned_zeros(2 * LANES), aligned_zeros(n_nodes + LANES)
     below, ranges = np.empty(n_nodes + LANES, np.int32), np.empty((n_bins, 2), np.intp)
@@ -283,12 +287,14 @@ def project_tof_sinogram(
         view, radial = divmod(block, -(-n_radial // LANES))
         radial *= LANES
         block_lines = lines[view, radial : radial + LANES]
-        count, (low, high) = (
-            len(block_lines),
-            _open_block(adjoint, image, block_lines, volume, sheets, packed),
-        )
+        count, nodes = len(block_lines), _node_range(block_lines, volume)
+        low, high = nodes
         if high == 0:
             continue
+        if adjoint or depth == 1:
+            clear(packed, nodes[0] * depth * LANES, (nodes[1] * depth + 1) * LANES)
+        if not adjoint:
+            _exchange(adjoint, image, block_lines, nodes, depth, packed, whole, shares)
         flat_mm, per_cut = _lengths(block_lines, volume, timing, spare)
         for rise in range(len(pairs.rises_mm)):
             stretch = _stretch(pairs.rises_mm[rise], flat_mm)
@@ -334,4 +340,4 @@ def project_tof_sinogram(
                             at += LANES
                         _add_to_bins(bins, out + tof_bin * bin_stride, count, spare, values + others)
         if adjoint:
-            _spread_block(image, block_lines, (low, high), volume, sheets, packed)
+            _exchange(adjoint, image, block_lines, nodes, depth, packed, whole, shares)

@@ -1,9 +1,14 @@
-"""Sharing work between threads."""
+"""Sharing work between threads. The caller works too, and does whatever no other thread is free for."""
 
 import contextvars
 import math
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import lru_cache, partial
 from itertools import pairwise
 from typing import TypeVar
 
@@ -14,7 +19,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _PRIVATE_BYTES = 2**30  # all threads' own arrays together
-_LEAST_OPERATIONS = 500_000  # for each thread: about as long as it takes to start one
+_LEAST_OPERATIONS = 500_000  # for each share: several times as long as it takes to hand one over
 _IS_SHARED = contextvars.ContextVar("is_shared", default=False)
 
 
@@ -23,23 +28,24 @@ def in_threads(
     cost: int | np.ndarray,
     private_bytes: int = 0,
     operations: float = math.inf,
+    shares_each: int = 1,
 ) -> list[Result]:
-    """Call ``work(start, stop)`` on shares of a range, one in each thread, and list the results.
+    """Call ``work(start, stop)`` on shares of a range, `shares_each` for each thread, and list the results.
 
     `cost` is the number of equal items, or the cumulative cost before each item and after the last.
     Fewer threads run where each needs many `private_bytes`, or where there are few `operations` in all.
     ``numba.set_num_threads`` sets the most. Work that is already in a thread is not shared again.
     """
     n_items = len(cost) - 1 if isinstance(cost, np.ndarray) else cost
-    n_threads = _threads(min(n_items, operations / _LEAST_OPERATIONS), private_bytes)
+    most = min(n_items, operations / _LEAST_OPERATIONS)
+    n_threads = _threads(most, private_bytes)
     if n_threads == 1:
         return [work(0, n_items)]
-    shares = np.arange(1, n_threads) / n_threads
+    n_shares = int(min(n_threads * shares_each, most))
+    shares = np.arange(1, n_shares) / n_shares
     cuts = np.searchsorted(cost, shares * cost[-1]) if isinstance(cost, np.ndarray) else shares * n_items
     edges = [0, *map(int, cuts), n_items]
-    with ThreadPoolExecutor(n_threads - 1) as pool:
-        others = [pool.submit(_alone(work), *share) for share in pairwise(edges[1:])]
-        return [_alone(work)(0, edges[1]), *(other.result() for other in others)]
+    return list(_shared_out([partial(work, *share) for share in pairwise(edges)], n_threads))
 
 
 def each_in_threads(
@@ -48,14 +54,68 @@ def each_in_threads(
     """``map(work, items)``, with whole items in threads. That shares their numpy steps too."""
     n_threads = _threads(len(items), private_bytes)
     if n_threads == 1 or 2 * n_threads < _threads(math.inf, 0):  # then the kernels share their work better
-        yield from map(work, items)
+        return map(work, items)
+    return _shared_out([partial(work, item) for item in items], n_threads)
+
+
+@contextmanager
+def meanwhile(steps: Iterable[object]) -> Iterator[None]:
+    """Lend one thread, if there are several, to go through `steps` until the block ends.
+
+    They are work that will be wanted later. Their errors are dropped, since it is then done again.
+    """
+    if _threads(2, 0) == 1:
+        yield
         return
-    pool = ThreadPoolExecutor(n_threads)
+    is_over = threading.Event()
+    lent = _pool(numba.get_num_threads()).submit(_alone(lambda: any(is_over.is_set() for _ in steps)))
     try:
-        for future in [pool.submit(_alone(work), item) for item in items]:
-            yield future.result()
+        yield
     finally:
-        pool.shutdown(cancel_futures=True)
+        is_over.set()
+        _end([lent])
+
+
+def _shared_out(tasks: Sequence[Callable[[], Result]], n_threads: int) -> Iterator[Result]:
+    """The tasks' results in their order, whichever thread did each."""
+    results = deque(Future[Result]() for _ in tasks)
+    waiting = deque(zip(map(_alone, tasks), results, strict=True))
+
+    def do_one() -> bool:
+        try:
+            task, result = waiting.popleft()
+        except IndexError:
+            return False
+        try:
+            result.set_result(task())
+        except BaseException as error:
+            result.set_exception(error)
+            raise
+        return True
+
+    pool = _pool(numba.get_num_threads())
+    others = [pool.submit(lambda: all(iter(do_one, False))) for _ in range(n_threads - 1)]
+    try:
+        while results:
+            while not results[0].done() and do_one():
+                pass
+            yield results.popleft().result()
+    finally:
+        waiting.clear()
+        _end(others)
+
+
+def _end(futures: Sequence[Future[bool]]) -> None:
+    wait([future for future in futures if not future.cancel()])
+
+
+@lru_cache(maxsize=1)
+def _pool(n_threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(n_threads - 1, "petlab")
+
+
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def _threads(most: float, private_bytes: int) -> int:
@@ -64,7 +124,7 @@ def _threads(most: float, private_bytes: int) -> int:
     return max(1, int(min(numba.get_num_threads(), most, _PRIVATE_BYTES // max(private_bytes, 1))))
 
 
-def _alone(work: Callable[..., Result]) -> Callable[..., Result]:
+def _alone(work: Callable[[], Result]) -> Callable[[], Result]:
     context = contextvars.copy_context()
     context.run(_IS_SHARED.set, True)
-    return lambda *arguments: context.run(work, *arguments)
+    return partial(context.run, work)

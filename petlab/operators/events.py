@@ -73,22 +73,24 @@ def line_runs(events: Events) -> tuple[np.ndarray, np.ndarray, np.ndarray | None
         if sum(map(len, firsts)) > scanner.n_views * scanner.n_radial:
             break
     else:
-        lines = _lines(events[np.concatenate(firsts)])
+        heads = events[np.concatenate(firsts)]
+        lines = heads.view.astype(np.intp) * scanner.n_radial + heads.radial
         if np.bincount(lines, minlength=1).max() <= 1:
             return lines, np.diff(np.concatenate(firsts), append=len(events)), None
-    lines, order = _lines(events), np.empty(len(events), np.intp)
-    counts = np.bincount(lines, minlength=scanner.n_views * scanner.n_radial)
-    order[_places(lines, np.cumsum(counts) - counts)] = np.arange(len(events))
+    counts, order = np.zeros(scanner.n_views * scanner.n_radial, np.intp), np.empty(len(events), np.intp)
+    _places(events, counts)
+    order[_places(events, np.cumsum(counts) - counts)] = np.arange(len(events))
     return np.flatnonzero(counts), counts[counts > 0], order
 
 
 def sorted_events(stream: Callable[[], Iterable[Events]]) -> Events:
     """A stream's events without their times, line by line. Each of the usual subsets is then one slice."""
     held: list[Events] | None = []
-    total, per_line = 0, np.zeros((), np.intp)
+    total, per_line = 0, np.zeros(0, np.intp)
     for piece in stream():
         scanner, total = piece.scanner, total + len(piece)
-        per_line = per_line + np.bincount(_lines(piece), minlength=scanner.n_views * scanner.n_radial)
+        per_line = per_line if len(per_line) else np.zeros(scanner.n_views * scanner.n_radial, np.intp)
+        _places(piece, per_line)
         held = [*held, replace(piece, time_s=None)] if held is not None and total < _MOST_HELD else None
     require_memory(
         total * _BYTES_IN_A_MODEL, f"{total:,} events", "Reconstruct shorter frames, or a fraction."
@@ -106,7 +108,7 @@ def sorted_events(stream: Callable[[], Iterable[Events]]) -> Events:
             column[places[start:stop]] = getattr(piece, name)[start:stop]
 
     for piece in stream() if held is None else held:
-        places = _places(_lines(piece), next_place)
+        places = _places(piece, next_place)
         if (next_place > ends).any():
             break
         in_threads(partial(put, piece, places), len(piece), operations=10 * len(piece))
@@ -115,13 +117,10 @@ def sorted_events(stream: Callable[[], Iterable[Events]]) -> Events:
     return _Runs.of(scanner, sequence, np.append(0, np.cumsum(counts)), columns)
 
 
-def _lines(events: Events) -> np.ndarray:
-    return events.view.astype(np.intp) * events.scanner.n_radial + events.radial
-
-
-def _places(lines: np.ndarray, next_place: np.ndarray) -> np.ndarray:
-    places = np.empty_like(lines)
-    claim_places(lines, next_place, places)
+def _places(events: Events, next_place: np.ndarray) -> np.ndarray:
+    """Each event's place, from its line's next free one, which moves on. From zeros, that counts the lines' events."""
+    places, scanner = np.empty(len(events), np.intp), events.scanner
+    claim_places(events.view, events.radial, next_place.reshape(scanner.n_views, scanner.n_radial), places)
     return places
 
 
@@ -212,7 +211,7 @@ class EventProjector(Operator):
     ) -> None:
         self.events, self.views, self._line_numbers, self._order = events, views, lines, order
         self.data_shape = (len(events),)
-        self._lines = self._space.lines.reshape(-1, self._space.lines.shape[-1])[lines]
+        self._lines = self._space.lines.ravel()[lines]
         self._starts = np.concatenate([[0], np.cumsum(counts)])
         cost = self._starts + _EVENTS_PER_SHEET * np.arange(len(lines) + 1)
         self._effort = (cost, _OPERATIONS_PER_EVENT * float(cost[-1]))

@@ -1,7 +1,7 @@
 """The one model of the data: expected = factors * A(image) + background."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import iadd
@@ -35,6 +35,7 @@ class _Linear:
     patient: PatientFrame | None = None
     step: tuple["_Linear", Operator] | None = None  # the image passes through the second, and on to the first
     like: tuple["_Linear", float] | None = None  # its sensitivities are the first's, times the second
+    ready: dict[bytes, np.ndarray | None] = field(default_factory=dict)  # by views; None once it is taken
     kept: dict[str, Any] = field(default_factory=dict, init=False)
 
     def sensitivity(self, keep: bool) -> np.ndarray:
@@ -47,7 +48,9 @@ class _Linear:
         elif self.given_sensitivity is not None:
             image = self.given_sensitivity
         elif isinstance(self.projector, EventProjector):
-            image = _backproject_every_line(self, self.projector)
+            views = self.projector.views.tobytes()
+            image, self.ready[views] = self.ready.get(views), None
+            image = _backproject_every_line(self, self.projector) if image is None else image
         else:
             image = self.projector.backproject_all(self.factors)
         image = image * self.support
@@ -80,7 +83,7 @@ class _Linear:
         if self.step and "support" not in changes:
             return self.step[0].changed(**changes).through(self.step[1], self.support)
         if changes.keys() & _LINEAR_PART:
-            changes["like"] = None
+            changes |= {"like": None, "ready": {}}
         return replace(self, **changes)
 
     def to_projector(self, image: ArrayLike) -> ArrayLike:
@@ -323,6 +326,20 @@ def of_patient(model: Model, patient: PatientFrame) -> Model:
 def sensitive_as(model: Model, other: Model, share: float) -> Model:
     """The same model of events, whose lines' factors are a share of another's. It takes its sensitivities from that."""
     return _model(model._linear.changed(like=(other._linear, share)), model.background)
+
+
+def making_sensitivities(model: Model, subsets: int, ready: dict[bytes, np.ndarray | None]) -> Iterator[None]:
+    """Steps that each add a subset's to `ready`. They start from the last, so as to meet a solver halfway."""
+    for part, _ in reversed(model.subsets(subsets)):
+        assert isinstance(part.projector, EventProjector)
+        if (views := part.projector.views.tobytes()) not in ready:
+            ready.setdefault(views, _backproject_every_line(part._linear, part.projector))
+        yield
+
+
+def taking_sensitivities(model: Model, ready: dict[bytes, np.ndarray | None]) -> Model:
+    """The same model of events, which takes what `making_sensitivities` has made for its lines."""
+    return _model(model._linear.changed(ready=ready), model.background)
 
 
 def relative_sensitivities(models: Sequence[Model]) -> np.ndarray | None:

@@ -16,7 +16,7 @@ from petlab.geometry import Events, Grid, ParallelBeam, Scanner, SinogramLayout,
 from petlab.geometry.layout import Bundles, as_layout
 from petlab.kernels.lanes import LANES
 from petlab.kernels.lines import project_lines
-from petlab.kernels.sheets import Timing, Volume
+from petlab.kernels.sheets import Timing, Volume, plan_lines
 from petlab.kernels.sinograms import Pairs, project_sinogram, project_tof_sinogram
 from petlab.kernels.threads import in_threads
 from petlab.operators.base import Operator, as_floats, every_nth
@@ -56,7 +56,6 @@ class SheetSpace:
         self.border_mm = border_mm = grid.affine[:-1, -1] - grid.voxel_mm
         ends = (line_ends_mm - border_mm[:2]) / grid.voxel_mm[:2]
         length_mm = np.linalg.norm(line_ends_mm[..., 1, :] - line_ends_mm[..., 0, :], axis=-1)
-        self.lines = np.concatenate([ends.reshape(*length_mm.shape, 4), length_mm[..., None]], axis=-1)
         if grid.ndim == 2:
             self.plane_mm, self.ring_planes, depth, top = 1.0, np.zeros(1), 1, 0
         else:
@@ -68,7 +67,7 @@ class SheetSpace:
             stop = int(np.clip(math.ceil(reach.max()), first + 1, grid.shape[2]))
             border_mm[2] += first * self.plane_mm
             self._reached, self.ring_planes, top = np.s_[:, :, first:stop], planes - first, stop - first + 1
-            depth = LANES * math.ceil((top + 2) / LANES)
+            depth = LANES * max(2, math.ceil((top + 2) / LANES))
         # No line may climb more than a plane between nodes, and the TOF profile must be well sampled.
         intervals = (
             max(float(np.ptp(self.ring_planes)), _LEAST_INTERVALS) if oblique and len(ring_z_mm) > 1 else 0
@@ -77,6 +76,7 @@ class SheetSpace:
             node_mm = max(tof.sigma_mm / _NODES_PER_SIGMA, min(grid.voxel_mm[:2]) / 4)
             intervals = max(intervals, length_mm.max() / node_mm)
         self.volume = Volume(grid.shape[0] + 2, grid.shape[1] + 2, depth, top, max(1, math.ceil(intervals)))
+        self.lines = plan_lines(ends, length_mm, self.volume)
 
     def project(self, image: ArrayLike, work: Work, cost: int | np.ndarray, operations: float) -> None:
         """Run ``work(bordered image, start, stop)`` in threads."""
@@ -91,7 +91,7 @@ class SheetSpace:
 
         slabs[0] = slabs[-1] = 0
         in_threads(fill, len(given), operations=given.size)
-        in_threads(lambda start, stop: work(bordered, start, stop), cost, operations=operations)
+        in_threads(lambda start, stop: work(bordered, start, stop), cost, operations=operations, shares_each=4)
         self._give_back(bordered)
 
     def backproject(self, work: Work, cost: int | np.ndarray, operations: float) -> np.ndarray:
