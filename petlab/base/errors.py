@@ -95,4 +95,4 @@ def non_negative(name: str, values: ArrayLike, shape: tuple[int, ...], broadcast
         raise PetlabError(
             f"The {name} must be finite and not negative, but span {array.min()} to {array.max()}."
         )
-    return whole if broadcast else array
+    return whole if broadcast and array.shape != whole.shape else array

@@ -179,7 +179,7 @@ def cropped(image: Image) -> Image:
     box = tuple(
         slice(along[0], along[-1] + 1) for along in (np.flatnonzero(filled.any(axis=a)) for a in (1, 0))
     )
-    array = image.array[box]
+    array = np.ascontiguousarray(image.array[box])  # or every projection would copy it
     centre = [axis[part].mean() for axis, part in zip(image.grid.coordinates_mm(), box, strict=False)]
     return replace(
         image, array=array, grid=Grid(array.shape, image.grid.voxel_mm, [*centre, *image.grid.centre_mm[2:]])

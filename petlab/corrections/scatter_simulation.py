@@ -127,12 +127,8 @@ class ScatterSimulation:
             bordered_mu *= np.float32(1 - share * _ACCEPTED_AGAIN * accepted)
         detectors = self._detectors.reshape(-1, 3)
         self._rays = rays = np.empty((len(self._points), 6, len(detectors)), np.float32)
-        in_threads(
-            lambda i, j: trace_rays(
-                rays[i:j], self._points[i:j], detectors, bordered_mu, self._voxel_mm, self._bin_mm
-            ),
-            len(rays),
-        )
+        matter = self._to_trace(bordered_mu)
+        in_threads(lambda i, j: trace_rays(rays[i:j], self._points[i:j], detectors, *matter), len(rays))
 
     def run(self, activity: Image, rough: bool = False) -> Scatter:
         """The single scatter from an activity image in gantry coordinates; if `rough`, from fewer points."""
@@ -149,15 +145,8 @@ class ScatterSimulation:
         n_around, n_rings, _ = self._detectors.shape
         reach = math.ceil(math.hypot(scanner.radius_mm, scanner.length_mm / 2) / self._bin_mm) + 1
         table = np.zeros((n_around * n_rings,) * 2 + (2 * (reach + PROFILE_BINS) + 1,), np.float32)
-        source = (
-            self._rays[:used],
-            self._points[:used],
-            weights,
-            self._bordered(activity),
-            self._voxel_mm,
-            self._bin_mm,
-        )
-        in_threads(lambda i, j: add_single_scatter(table, i, j, *source, by_angle, least), len(table))
+        source = (self._rays[:used], self._points[:used], weights, *self._to_trace(self._bordered(activity)))
+        in_threads(lambda i, j: add_single_scatter(table, i, j, *source, by_angle, least), len(table), shares_each=4)
 
         # Either photon may be the one that scatters. No decay appears beyond a detector.
         table, per_unit = table[..., PROFILE_BINS:-PROFILE_BINS], self._per_unit_efficiency()[..., None]
@@ -171,6 +160,12 @@ class ScatterSimulation:
 
         in_threads(add_up, n_around)
         return Scatter(self._efficiency, np.ones(2 * scanner.n_rings - 1), both, self._bin_mm)
+
+    def _to_trace(self, bordered: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """An image, the box in x and y beyond which it interpolates to zero, its voxels, and the bins along a ray."""
+        rows = [np.asarray(bordered.any(axis=axes)) for axes in ((1, 2), (0, 2))]
+        box = [(row.argmax() - (len(row) + 1) / 2, (len(row) + 1) / 2 - row[::-1].argmax()) for row in rows]
+        return bordered, box * self._voxel_mm[:2, None], self._voxel_mm, self._bin_mm
 
     def _bordered(self, image: Image) -> np.ndarray:
         array = np.maximum(image.resample(self.grid).array, 0).astype(np.float32)

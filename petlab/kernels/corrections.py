@@ -145,6 +145,16 @@ def module_products(
 
 
 @inline
+def _bins_within(box_mm: np.ndarray, point: Any, ray: Any, bin_mm: float) -> int:
+    """How many bins of a ray can meet an image that is zero outside a box, [x or y, least or greatest]."""
+    length = ray[3]
+    for axis in range(2):
+        if ray[axis] != 0:
+            length = min(length, (box_mm[axis, np.intp(ray[axis] > 0)] - point[axis]) / ray[axis])
+    return min(PROFILE_BINS, int(max(length, 0.0) / bin_mm) + 1)
+
+
+@inline
 def _trace(
     image: np.ndarray,
     voxel_mm: np.ndarray,
@@ -178,6 +188,7 @@ def trace_rays(
     points: np.ndarray,
     detectors: np.ndarray,
     mu: np.ndarray,
+    box_mm: np.ndarray,
     voxel_mm: np.ndarray,
     bin_mm: float,
 ) -> None:
@@ -190,7 +201,7 @@ def trace_rays(
             dx, dy, dz = x - point[0], y - point[1], detectors[d, 2] - point[2]
             length = math.sqrt(dx * dx + dy * dy + dz * dz)
             ray, integral = (dx / length, dy / length, dz / length, length), 0.0
-            for first in range(0, min(PROFILE_BINS, int(length / bin_mm) + 1), LANES):
+            for first in range(0, _bins_within(box_mm, point, ray, bin_mm), LANES):
                 store(profile, 0, _trace(mu, voxel_mm, point, ray, bin_mm, first, indices))
                 for lane in range(LANES):
                     integral += profile[lane]
@@ -210,6 +221,7 @@ def add_single_scatter(
     points: np.ndarray,
     weights: np.ndarray,
     activity: np.ndarray,
+    box_mm: np.ndarray,
     voxel_mm: np.ndarray,
     bin_mm: float,
     by_angle: np.ndarray,
@@ -222,7 +234,9 @@ def add_single_scatter(
     """
     n_detectors, n_positions = table.shape[1], table.shape[2]
     per_cosine, middle = (len(by_angle) - 1) / (1 - least_cosine), (n_positions - 1) / 2 + 1
-    shares, indices = aligned_zeros(LANES), np.empty(4 * LANES, np.int32)
+    shares, indices = aligned_zeros(n_detectors), np.empty(4 * LANES, np.int32)
+    angles, places = np.empty(n_detectors, np.int32), np.empty(n_detectors, np.int32)
+    firsts = np.empty(n_detectors, np.int32)
     for a in range(start, stop):
         for p in range(len(points)):
             point = (points[p, 0], points[p, 1], points[p, 2])
@@ -233,32 +247,34 @@ def add_single_scatter(
                 np.float64(rays[p, 3, a]),
             )
             near, far, reach = splat(0), splat(0), rays[p, 5, a] * weights[p]
-            for first in range(0, min(PROFILE_BINS, int(ray[3] / bin_mm) + 1), LANES):
+            for first in range(0, _bins_within(box_mm, point, ray, bin_mm), LANES):
                 far = _trace(activity, voxel_mm, point, ray, bin_mm, first, indices) * reach
                 near, far = (near, far) if first else (far, splat(0))
             has_far = greatest(far) > 0
             if not (has_far or greatest(near) > 0):
                 continue
-            for first in range(0, n_detectors, LANES):
-                at = p * 6 * n_detectors + first
+            # One step at a time for all the detectors in reach, so that none waits for the one before.
+            count, own = 0, p * 6 * n_detectors
+            for at in range(own, own + n_detectors, LANES):
                 x, y, z = load(rays, at), load(rays, at + n_detectors), load(rays, at + 2 * n_detectors)
-                beyond = (0 - least_cosine) - x * ray[0] - y * ray[1] - z * ray[2]
-                if greatest(beyond) <= 0:
-                    continue
-                store(indices, 0, whole_part(maximum(beyond, splat(0)) * per_cosine + 0.5) * 2)
-                chance, extra_mu = load_pairs(by_angle, indices, 0)
-                chance = chance * minimum(maximum(beyond, splat(0)) * 1e30, splat(1))
-                survival = load(rays, at + 5 * n_detectors) / _small_exp(
-                    extra_mu * load(rays, at + 4 * n_detectors)
-                )
-                store(shares, 0, chance * survival)
+                beyond = maximum((0 - least_cosine) - x * ray[0] - y * ray[1] - z * ray[2], splat(0))
+                store(shares, count, minimum(beyond * 1e30, splat(1)))
+                store(angles, count, whole_part(beyond * per_cosine + 0.5) * 2)
                 # A decay e from the point towards A appears at (r_B - r_A) / 2 + e.
-                store(indices, LANES, (load(rays, at + 3 * n_detectors) - ray[3]) * (0.5 / bin_mm) + middle)
-                for lane in range(LANES):
-                    place = (a * n_detectors + first + lane) * n_positions + indices[LANES + lane]
-                    store(table, place, load(table, place) + near * shares[lane])
-                    if has_far:
-                        store(table, place + LANES, load(table, place + LANES) + far * shares[lane])
+                position = whole_part((load(rays, at + 3 * n_detectors) - ray[3]) * (0.5 / bin_mm) + middle)
+                store(places, count, (lane_numbers() + (at - own)) * n_positions + position)
+                firsts[np.uintp(count)] = at
+                count += LANES * (greatest(beyond) > 0)
+            for b in range(0, count, LANES):
+                chance, extra_mu = load_pairs(by_angle, angles, b)
+                at = firsts[np.uintp(b)]
+                survival = load(rays, at + 5 * n_detectors) / _small_exp(extra_mu * load(rays, at + 4 * n_detectors))
+                store(shares, b, load(shares, b) * chance * survival)
+            for b in range(count):
+                place, share = a * n_detectors * n_positions + places[np.uintp(b)], shares[np.uintp(b)]
+                store(table, place, load(table, place) + near * share)
+                if has_far:
+                    store(table, place + LANES, load(table, place + LANES) + far * share)
 
 
 @inline

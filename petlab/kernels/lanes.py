@@ -15,7 +15,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 LANES = 16
 
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_FLOATS, _VECTOR = ir.VectorType(ir.FloatType(), LANES), f"v{LANES}f32"
 _PAIR = ir.VectorType(ir.FloatType(), 2)
 _INTS = ir.VectorType(ir.IntType(32), LANES)
 
@@ -39,6 +39,11 @@ def _address(
 ) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}"), arguments)
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, value_type: Any) -> Any:
@@ -80,6 +85,48 @@ def store(_typing: Any, array: Any, _index: Any, _lanes: Any) -> Any:
         builder.store(values, _address(context, builder, array, args[0], args[1], values.type), align=4)
 
     return (types.void(array, types.intp, _LANES), generate) if array.dtype.bitwidth == 32 else None
+
+
+def _first_lanes(builder: Any, address: Any, count: Any, values: Any = None) -> Any:
+    """Load so many lanes, with zeros after them, or store them. Masks are slow on some processors, so few need one."""
+    counts = builder.shuffle_vector(
+        builder.insert_element(ir.Constant(_INTS, None), builder.trunc(count, _INTS.element), _INTS.element(0)),
+        ir.Constant(_INTS, None),
+        ir.Constant(_INTS, None),
+    )
+    arguments = [address, _INTS.element(4), builder.icmp_signed("<", ir.Constant(_INTS, list(range(LANES))), counts)]
+    loaded = cgutils.alloca_once(builder, _FLOATS)
+    with builder.if_else(builder.icmp_signed("==", count, count.type(LANES)), likely=True) as (whole, part):
+        with whole:
+            builder.store(*((builder.load(address, align=4), loaded) if values is None else (values, address)), align=4)
+        with part:
+            if values is None:
+                zeros = ir.Constant(_FLOATS, None)
+                builder.store(_call(builder, f"masked.load.{_VECTOR}.p0", _FLOATS, *arguments, zeros), loaded)
+            else:
+                _call(builder, f"masked.store.{_VECTOR}.p0", ir.VoidType(), values, *arguments)
+    return builder.load(loaded)
+
+
+@intrinsic
+def load_first(_typing: Any, array: Any, _index: Any, _count: Any) -> Any:
+    """As `load`, for up to 16 values. The other lanes are zero."""
+
+    def generate(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
+        return _first_lanes(builder, _address(context, builder, array, *args[:2]), args[2])
+
+    return (_LANES(array, types.intp, types.intp), generate) if array.dtype == types.float32 else None
+
+
+@intrinsic
+def add_first(_typing: Any, array: Any, _index: Any, _count: Any, _lanes: Any) -> Any:
+    """Add the first so many lanes to a float32 array."""
+
+    def generate(context: Any, builder: Any, _sig: Any, args: Any) -> None:
+        address = _address(context, builder, array, *args[:2])
+        _first_lanes(builder, address, args[2], builder.fadd(_first_lanes(builder, address, args[2]), args[3]))
+
+    return (types.void(array, types.intp, types.intp, _LANES), generate) if array.dtype == types.float32 else None
 
 
 @intrinsic
@@ -179,12 +226,7 @@ def _larger(builder: Any, one: Any, other: Any) -> Any:
 @intrinsic
 def square_root(_typing: Any, _lanes: Any) -> Any:
     """Of each lane."""
-
-    def generate(_context: Any, builder: Any, _sig: Any, args: Any) -> Any:
-        signature = ir.FunctionType(_FLOATS, [_FLOATS])
-        return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.sqrt.v{LANES}f32"), args)
-
-    return _LANES(_LANES), generate
+    return _LANES(_LANES), lambda _c, builder, _s, args: _call(builder, f"sqrt.{_VECTOR}", _FLOATS, *args)
 
 
 @intrinsic
@@ -206,11 +248,8 @@ def prefetch(_typing: Any, array: Any, _index: Any) -> Any:
 
     def generate(context: Any, builder: Any, _sig: Any, args: Any) -> None:
         address, whole = _address(context, builder, array, args[0], args[1], ir.IntType(8)), _INTS.element
-        signature = ir.FunctionType(ir.VoidType(), [address.type, whole, whole, whole])
-        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        builder.call(
-            function, [address, whole(1), whole(2), whole(1)]
-        )  # to write, in the second level, as data
+        hints = whole(1), whole(2), whole(1)  # to write, in the second level, as data
+        _call(builder, "prefetch.p0", ir.VoidType(), address, *hints)
 
     return types.void(array, types.intp), generate
 

@@ -11,9 +11,11 @@ import numpy as np
 from petlab.kernels.compiler import inline, kernel
 from petlab.kernels.lanes import (
     LANES,
+    add_first,
     greatest,
     lane_numbers,
     load,
+    load_first,
     maximum,
     prefetch,
     splat,
@@ -54,26 +56,6 @@ class Pairs(NamedTuple):
 
 
 @inline
-def _read_bins(sinogram: np.ndarray, at: int, count: int, spare: np.ndarray) -> Any:
-    if count == LANES:
-        return load(sinogram, at)
-    store(spare, 0, splat(0))
-    for lane in range(count):
-        spare[lane] = sinogram[at + lane]
-    return load(spare, 0)
-
-
-@inline
-def _add_to_bins(sinogram: np.ndarray, at: int, count: int, spare: np.ndarray, values: Any) -> None:
-    if count == LANES:
-        store(sinogram, at, load(sinogram, at) + values)
-        return
-    store(spare, 0, values)
-    for lane in range(count):
-        sinogram[at + lane] += spare[lane]
-
-
-@inline
 def _lengths(lines: np.ndarray, volume: Volume, timing: Timing, spare: np.ndarray) -> tuple[Any, Any]:
     """Each lane's transaxial length in mm, and one over its `cut_mm`."""
     for lane in range(LANES):
@@ -89,6 +71,12 @@ def _stretch(rise_mm: float, flat_mm: Any) -> Any:
 
 
 @inline
+def _odd_nodes(volume: Volume) -> int:
+    """Rows of an even length would compete for places in the cache."""
+    return (volume.intervals + 1) | 1
+
+
+@inline
 def _weigh_nodes(
     stretch: Any,
     nodes_mm: Any,
@@ -101,28 +89,28 @@ def _weigh_nodes(
     weights: np.ndarray,
     edges: np.ndarray,
 ) -> None:
-    """List, bin after bin, the weights of the nodes in each TOF bin's range, for lines of one rise."""
+    """Set `weights` [TOF bin, node] for lines of one rise, within `ranges`: of each bin's nodes, and each node's bins."""
     shortest, longest = -greatest(0 - nodes_mm), greatest(nodes_mm)
-    middle, reach_mm, at = (volume.intervals / 2, cut_mm(timing, 0.0) + timing.bin_mm / 2, 0)
-    known = 0
+    middle, reach_mm = volume.intervals / 2, cut_mm(timing, 0.0) + timing.bin_mm / 2
+    known, n_nodes = 0, _odd_nodes(volume)
+    for node in range(first_node, end_node):
+        ranges[1, node, 0], ranges[1, node, 1] = timing.n_bins, 0
     for tof_bin in range(timing.n_bins):
         centre_mm = (tof_bin - (timing.n_bins - 1) / 2) * timing.bin_mm
         low, high = centre_mm - reach_mm, centre_mm + reach_mm
         first = max(first_node, int(middle + min(low / shortest, low / longest) + 1))
         end = min(end_node, int(middle + max(high / shortest, high / longest) + 1))
-        ranges[tof_bin, 0], ranges[tof_bin, 1] = first, end
+        ranges[0, tof_bin, 0], ranges[0, tof_bin, 1] = first, end
         for node in range(first, end):
             place_mm = nodes_mm * (node - middle) - centre_mm
             # One bin's upper edge is the next one's lower.
-            lower = (
-                load(edges, node * LANES)
-                if node < known
-                else cumulative((place_mm + timing.bin_mm / 2) * per_cut)
-            )
-            upper = cumulative((place_mm - timing.bin_mm / 2) * per_cut)
+            if node < known:
+                lower = load(edges, node * LANES)
+            else:
+                lower, ranges[1, node, 0] = cumulative((place_mm + timing.bin_mm / 2) * per_cut), tof_bin
+            upper, ranges[1, node, 1] = cumulative((place_mm - timing.bin_mm / 2) * per_cut), tof_bin + 1
             store(edges, node * LANES, upper)
-            store(weights, at, stretch * maximum(lower - upper, splat(0)))
-            at += LANES
+            store(weights, (tof_bin * n_nodes + node) * LANES, stretch * maximum(lower - upper, splat(0)))
         known = end
 
 
@@ -227,7 +215,7 @@ def project_sinogram(
                 store(stretches, rise * LANES, stretch)
                 for pair in range(pairs.starts[rise], pairs.starts[rise + 1]):
                     at = row + pairs.plane[pair] * n_radial
-                    given = _read_bins(bins, at, count, spare) if adjoint else splat(0)
+                    given = load_first(bins, at, count) if adjoint else splat(0)
                     store(values, (pair - pairs.starts[first_rise]) * LANES, given * stretch * pairs.lines[pair])
                     prefetch(bins, at + 2 * LANES - 1)  # for the next block
             first = pairs.starts[first_rise]
@@ -257,7 +245,7 @@ def project_sinogram(
             for rise in range(first_rise, first_rise if adjoint else end_rise):
                 for pair in range(pairs.starts[rise], pairs.starts[rise + 1]):
                     total = load(values, (pair - first) * LANES) * load(stretches, rise * LANES) * pairs.lines[pair]
-                    _add_to_bins(bins, row + pairs.plane[pair] * n_radial, count, spare, total)
+                    add_first(bins, row + pairs.plane[pair] * n_radial, count, total)
         if adjoint:
             _exchange(adjoint, image, block_lines, nodes, depth, packed, whole, shares)
 
@@ -274,14 +262,14 @@ def project_tof_sinogram(
     volume: Volume,
     timing: Timing,
 ) -> None:
-    """The same for [TOF bin, view, plane, radial bin]. Here each ring pair's nodes serve all its bins."""
-    n_bins, n_radial, n_nodes = timing.n_bins, lines.shape[1], volume.intervals + 1
-    bin_stride = len(bins) // n_bins
+    """The same for [TOF bin, view, plane, radial bin]. Four ring pairs of one rise share each weight."""
+    n_bins, n_radial, n_nodes = timing.n_bins, lines.shape[1], _odd_nodes(volume)
+    bin_stride, most, row = len(bins) // n_bins, max(n_bins, n_nodes), n_nodes + LANES
     depth, (whole, shares) = volume.depth, room_for_steps(volume)
-    packed = aligned_zeros((volume.intervals + 2) * depth * LANES)
-    weights, samples = (aligned_zeros(n_bins * n_nodes * LANES), aligned_zeros(n_nodes * LANES))
-    spare, upper_share = aligned_zeros(2 * LANES), aligned_zeros(n_nodes + LANES)
-    below, ranges = np.empty(n_nodes + LANES, np.int32), np.empty((n_bins, 2), np.intp)
+    packed, weights = aligned_zeros((volume.intervals + 2) * depth * LANES), aligned_zeros(n_bins * n_nodes * LANES)
+    given, found = aligned_zeros(4 * most * LANES), aligned_zeros(4 * most * LANES)
+    spare, upper_share = aligned_zeros(2 * LANES), aligned_zeros(4 * row)
+    below, ranges = np.empty(4 * row, np.int32), np.empty((2, most, 2), np.intp)
 
     for block in range(start, stop):
         view, radial = divmod(block, -(-n_radial // LANES))
@@ -299,45 +287,43 @@ def project_tof_sinogram(
         for rise in range(len(pairs.rises_mm)):
             stretch = _stretch(pairs.rises_mm[rise], flat_mm)
             nodes_mm = flat_mm * stretch * (1 / volume.intervals)
-            _weigh_nodes(stretch, nodes_mm, per_cut, low, high, volume, timing, ranges, weights, samples)
-            for pair in range(pairs.starts[rise], pairs.starts[rise + 1]):
-                for node in range(low, high, LANES):
-                    position, share = locate_nodes(
-                        lane_numbers() + node, pairs.a[pair], pairs.b[pair], volume
-                    )
-                    store(below, node, position * LANES)
-                    store(upper_share, node, share)
+            _weigh_nodes(stretch, nodes_mm, per_cut, low, high, volume, timing, ranges, weights, found)
+            for group in range(pairs.starts[rise], pairs.starts[rise + 1], 4):
+                size = min(4, pairs.starts[rise + 1] - group)
+                for k in range(size):
+                    for node in range(low, high, LANES):
+                        place, share = locate_nodes(lane_numbers() + node, pairs.a[group + k], pairs.b[group + k], volume)
+                        store(below, k * row + node, place * LANES)
+                        store(upper_share, k * row + node, share)
+                    out = (view * pairs.n_planes + pairs.plane[group + k]) * n_radial + radial
+                    for tof_bin in range(n_bins if adjoint else 0):
+                        store(given, (4 * tof_bin + k) * LANES, load_first(bins, out + tof_bin * bin_stride, count))
+                    for node in range(low, low if adjoint else high):
+                        at = np.uintp(k * row + node)
+                        store(given, (4 * node + k) * LANES, _read(packed, below[at], upper_share[at]))
 
-                out, at = (view * pairs.n_planes + pairs.plane[pair]) * n_radial + radial, 0
-                for tof_bin in range(n_bins):  # these lie far apart, and arrive while we work
-                    prefetch(bins, out + tof_bin * bin_stride)
-                    prefetch(bins, out + tof_bin * bin_stride + LANES - 1)
-                if adjoint:
-                    clear(samples, low * LANES, high * LANES)
-                    for tof_bin in range(n_bins):
-                        values = _read_bins(bins, out + tof_bin * bin_stride, count, spare)
-                        for sample in range(ranges[tof_bin, 0] * LANES, ranges[tof_bin, 1] * LANES, LANES):
-                            store(samples, sample, load(samples, sample) + values * load(weights, at))
-                            at += LANES
-                    for node in range(low, high):
-                        _add(
-                            packed,
-                            below[np.uintp(node)],
-                            upper_share[np.uintp(node)],
-                            load(samples, node * LANES),
-                        )
-                else:
-                    for node in range(low, high):
-                        store(
-                            samples,
-                            node * LANES,
-                            _read(packed, below[np.uintp(node)], upper_share[np.uintp(node)]),
-                        )
-                    for tof_bin in range(n_bins):
-                        values, others = splat(0), splat(0)  # two sums, so that neither waits for itself
-                        for sample in range(ranges[tof_bin, 0] * LANES, ranges[tof_bin, 1] * LANES, LANES):
-                            values, others = others + load(samples, sample) * load(weights, at), values
-                            at += LANES
-                        _add_to_bins(bins, out + tof_bin * bin_stride, count, spare, values + others)
+                # From nodes to bins, or for the adjoint from bins to nodes.
+                first, end, i_stride, j_stride = (low, high, 1, n_nodes) if adjoint else (0, n_bins, n_nodes, 1)
+                for i in range(first, end):
+                    a = b = c = d = splat(0)
+                    for j in range(ranges[np.intp(adjoint), i, 0], ranges[np.intp(adjoint), i, 1]):
+                        weight = load(weights, (i * i_stride + j * j_stride) * LANES)
+                        a += weight * load(given, 4 * j * LANES)
+                        b += weight * load(given, (4 * j + 1) * LANES)
+                        c += weight * load(given, (4 * j + 2) * LANES)
+                        d += weight * load(given, (4 * j + 3) * LANES)
+                    store(found, 4 * i * LANES, a)
+                    store(found, (4 * i + 1) * LANES, b)
+                    store(found, (4 * i + 2) * LANES, c)
+                    store(found, (4 * i + 3) * LANES, d)
+
+                for k in range(size):
+                    out = (view * pairs.n_planes + pairs.plane[group + k]) * n_radial + radial
+                    for i in range(first, end):
+                        at, values = np.uintp(k * row + i), load(found, (4 * i + k) * LANES)
+                        if adjoint:
+                            _add(packed, below[at], upper_share[at], values)
+                        else:
+                            add_first(bins, out + i * bin_stride, count, values)
         if adjoint:
             _exchange(adjoint, image, block_lines, nodes, depth, packed, whole, shares)
