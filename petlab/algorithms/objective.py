@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial, reduce
@@ -182,10 +183,13 @@ def first_image(parts: Sequence[Objective], initial: ArrayLike | None) -> np.nda
     """The given image, or a uniform one that explains all counts; zero where no subset sees."""
     sensitivity = total_sensitivity(parts)
     if initial is None:
-        total = sum(_in_full(*term).sum(dtype=float) for part in parts for term in part.terms)
+        terms = [term for part in parts for term in part.terms]
+        total = sum(
+            y.sum(dtype=float) * math.prod(model.projector.data_shape) / max(y.size, 1) for model, y in terms
+        )
         initial = total / (sensitivity.sum(dtype=float) or 1)
     initial = non_negative("initial image", initial, sensitivity.shape)
-    return np.where(sensitivity > 0, initial, 0).astype(sensitivity.dtype)
+    return np.where(sensitivity > 0, initial.astype(sensitivity.dtype), 0)
 
 
 def total_sensitivity(parts: Sequence[Objective]) -> np.ndarray:

@@ -1,6 +1,8 @@
 """The ``petlab`` command. Each subcommand is a function, with another that declares its options."""
 
 import argparse
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -37,6 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         add_arguments(command)
         command.set_defaults(run=run)
     options = parser.parse_args(arguments)
+    atexit.register(gc.freeze)  # collecting garbage on the way out takes a tenth of a second
     try:
         with warnings.catch_warnings(), showing_progress(not getattr(options, "quiet", False)):
             warnings.simplefilter("default", PetlabWarning)

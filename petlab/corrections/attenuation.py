@@ -199,9 +199,9 @@ class LineFactors:
     given: np.ndarray | None = None  # further factors from a file, as a sinogram of span 1
     is_rough: bool = False  # for an image that is only a step on the way
 
-    def at(self, events: Events) -> np.ndarray:
-        """The factor of each event."""
-        factors = self.efficiency.at(events)
+    def at(self, events: Events, efficiency: np.ndarray | None = None) -> np.ndarray:
+        """The factor of each event. Their `efficiency` is slow to look up, so it may be given."""
+        factors = self.efficiency.at(events) if efficiency is None else efficiency.copy()
         if self.mu is not None:
             factors *= event_survival(self.mu, events)
         if self.given is not None:

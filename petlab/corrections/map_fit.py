@@ -49,10 +49,9 @@ def map_shift_mm(uncorrected: Image, mu: Image) -> np.ndarray:
         window = tuple(slice(start, start + size) for start, size in zip(best, ours[0].shape, strict=True))
         # Only where the map has edges, since organs have many that it lacks.
         edges = theirs[axis][window] * (abs(theirs[axis][window]) > _LEAST_EDGE / _SMOOTHING_MM)
-        size = np.linalg.norm(ours[axis][edges != 0]) * np.linalg.norm(edges)
-        is_alike = (
-            np.count_nonzero(edges) > _LEAST_EDGES and np.vdot(edges, ours[axis]) > _LEAST_LIKENESS * size
-        )
+        edges, seen = edges[edges != 0], ours[axis][edges != 0]
+        size = np.sqrt(np.sum(seen**2) * np.sum(edges**2))
+        is_alike = len(edges) > _LEAST_EDGES and np.sum(edges * seen) > _LEAST_LIKENESS * size
         line = total[(*best[:axis], slice(None), *best[axis + 1 :])]
         unshifted = score[(*best[:axis], reach[axis], *best[axis + 1 :])]
         if is_alike and score[tuple(best)] > _LEAST_GAIN * unshifted:

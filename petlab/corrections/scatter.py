@@ -1,13 +1,13 @@
 """A scatter estimate: a coarse table, read out on a scanner's lines."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from petlab.data.crystals import PairFactors
-from petlab.geometry import Events, SinogramLayout, TimeOfFlight
+from petlab.geometry import Events, Scanner, SinogramLayout, TimeOfFlight
 from petlab.geometry.layout import sum_over_lines
 from petlab.kernels.corrections import interpolate_events
 from petlab.kernels.lanes import LANES
@@ -34,6 +34,13 @@ class Scatter:
 
     def at(self, events: Events, tof: bool = True) -> np.ndarray:
         """The scatter in each event's bin: its TOF bin, or with `tof` False its whole line."""
+        return self.before_efficiency(events, tof) * self.efficiency.at(events)
+
+    def before_efficiency(self, events: Events, tof: bool = True) -> np.ndarray:
+        """The same, for a caller that has the events' efficiencies already.
+
+        :meta private:
+        """
         bins = events.scanner.tof if tof and events.tof_bin is not None else None
         (table, shape), out = self._table_for(bins), np.empty(len(events), np.float32)
         position = np.zeros(len(events), np.float32)
@@ -42,7 +49,6 @@ class Scatter:
         columns = (out, events.view, events.radial, events.ring_a, events.ring_b, position)
         tables = (table, shape[::2], self._line_detectors, self._ring_detectors)
         in_threads(lambda i, j: interpolate_events(*[*(c[i:j] for c in columns), *tables]), len(events))  # type: ignore[arg-type]
-        out *= self.efficiency.at(events)
         out *= self.scale.astype(np.float32)[events.ring_a + events.ring_b]
         return out
 
@@ -63,13 +69,14 @@ class Scatter:
         to_planes = np.zeros((layout.n_planes, *table.shape[2:4]), np.float32)
         np.add.at(to_planes, plane, pair_weights / layout.pairs_per_plane[plane, None, None])
         out = np.empty((n_bins, len(chosen), layout.n_planes, scanner.n_radial), np.float32)
+        to_planes = to_planes.reshape(layout.n_planes, -1)
         for index, view in enumerate(chosen):
             (i, j), (u, v) = (array.T[..., None] for array in np.divmod(self._line_detectors[view], 1))
             lines = np.zeros((scanner.n_radial, *table.shape[2:]), np.float32)
             for di, dj in np.ndindex(2, 2):
                 a, b = ((k + step).astype(int).ravel() % len(table) for k, step in ((i, di), (j, dj)))
                 lines += table[a, b] * ((1 - abs(u - di)) * (1 - abs(v - dj)))[..., None, None]
-            out[:, index] = np.einsum("pab,uabt->tpu", to_planes, lines, optimize=True)
+            out[:, index] = to_planes @ np.ascontiguousarray(lines.reshape(len(lines), -1, n_bins).T)
         out *= self.efficiency.sinogram(layout, chosen)
         return out if layout.tof else out[0]
 
@@ -111,15 +118,9 @@ class Scatter:
         shares = ndtr((distance + tof.bin_mm / 2) / sigma_mm) - ndtr((distance - tof.bin_mm / 2) / sigma_mm)
         return shares.astype(np.float32)
 
-    @cached_property
+    @property
     def _line_detectors(self) -> np.ndarray:
-        scanner = self.efficiency.scanner
-        # The table's detectors lie on a cylinder, so each line goes by where it crosses that.
-        ends = scanner.line_ends_mm @ [1j, -1]
-        way = np.diff(ends) / abs(np.diff(ends))
-        across = (ends[..., :1] / way).imag.clip(-scanner.radius_mm, scanner.radius_mm)
-        crossings = way * (np.sqrt(scanner.radius_mm**2 - across**2) * [-1, 1] + 1j * across)
-        return (np.angle(crossings) / (2 * np.pi) % 1 * len(self._table)).astype(np.float32)
+        return _crossings(self.efficiency.scanner, len(self._table))
 
     @cached_property
     def _ring_detectors(self) -> np.ndarray:
@@ -127,9 +128,19 @@ class Scatter:
         return ((z_mm - z_mm[0]) / np.ptp(z_mm) * (self._table.shape[2] - 1)).astype(np.float32)
 
 
-def share_of(scatter: Scatter, share: float) -> Scatter:
-    """The scatter in a share of a scan's time. The two keep one set of binned tables."""
-    part = replace(scatter, efficiency=scatter.efficiency.scaled(share))
+@lru_cache(maxsize=2)
+def _crossings(scanner: Scanner, n_around: int) -> np.ndarray:
+    """The table's detectors lie on a cylinder, so each line goes by where it crosses that."""
+    ends = scanner.line_ends_mm[..., 0] * 1j - scanner.line_ends_mm[..., 1]
+    way = np.diff(ends) / abs(np.diff(ends))
+    across = (ends[..., :1] / way).imag.clip(-scanner.radius_mm, scanner.radius_mm)
+    crossings = way * (np.sqrt(scanner.radius_mm**2 - across**2) * [-1, 1] + 1j * across)
+    return (np.angle(crossings) / (2 * np.pi) % 1 * n_around).astype(np.float32)
+
+
+def share_of(scatter: Scatter, efficiency: PairFactors) -> Scatter:
+    """The scatter in a share of a scan's time, which has this efficiency. The two keep one set of binned tables."""
+    part = replace(scatter, efficiency=efficiency)
     vars(part)["_tables"] = scatter._tables
     return part
 

@@ -141,8 +141,11 @@ class ScatterEstimate:
             lines_each *= kept
 
             thinned = replace(factors, efficiency=factors.efficiency.scaled(kept), is_rough=True)
-            model = Model(projector, thinned.at(events), line_factors=thinned, support=simulation.matter)
-            line_projector, line_factors = EventProjector(lines, grid), factors.at(lines) * lines_each
+            per_event, per_line = thinned.efficiency.at(events), factors.efficiency.at(lines) * lines_each
+            model = Model(
+                projector, thinned.at(events, per_event), line_factors=thinned, support=simulation.matter
+            )
+            line_projector, line_factors = EventProjector(lines, grid), factors.at(lines, per_line)
             measured = _fixed_terms(events, randoms.at(events) * (kept / n_tof_bins))
             everywhere = _fixed_terms(lines, randoms.at(lines) * lines_each)
             subsets = int(np.clip(events.total // _EVENTS_PER_SUBSET, 1, min(_SUBSETS, len(projector.views))))
@@ -156,7 +159,10 @@ class ScatterEstimate:
                     model.with_background(background), subsets=subsets, iterations=passes, initial=image
                 )
                 shape = simulation.run(Image(image, grid), rough=round_ < _ROUNDS - 1)
-                trues, scatter = line_projector.forward(image) * line_factors, shape.at(lines) * lines_each
+                trues, scatter = (
+                    line_projector.forward(image) * line_factors,
+                    shape.before_efficiency(lines) * per_line,
+                )
                 if round_ == 0:
                     # The first image explains the scatter as well as the trues: share its counts between them.
                     share = float(trues.sum() / (trues.sum() + scatter.sum() or 1))
@@ -170,7 +176,9 @@ class ScatterEstimate:
                             everywhere._replace(is_tail=line_tails),
                         )
                     shape = replace(shape, scale=shape.scale * share)
-                measured = measured._replace(trues=model.expected(image), scatter=shape.at(events) * kept)
+                measured = measured._replace(scatter=shape.before_efficiency(events) * per_event)
+                if method == "ml":
+                    measured = measured._replace(trues=model.expected(image))
                 everywhere = everywhere._replace(trues=trues, scatter=scatter)
                 scale = np.minimum(
                     fit_scale(method, counts, measured, everywhere, scale, pooling), _MOST_SCALE
@@ -257,9 +265,10 @@ def _warn_if_implausible(scale: float) -> None:
 
 def _tails(shape: Scatter, mu: Image, events: Events, lines: Events) -> tuple[np.ndarray, np.ndarray]:
     """Which events and lines miss the body, but pass near enough to see scatter and not only randoms."""
-    unweighted = replace(shape, efficiency=PairFactors(events.scanner))
+    in_gaps = PairFactors(events.scanner)
     at_events, at_lines = (
-        unweighted.at(e, tof=False) * (event_survival(mu, e) > _TAIL_SURVIVAL) for e in (events, lines)
+        shape.before_efficiency(e, tof=False) * in_gaps.at(e) * (event_survival(mu, e) > _TAIL_SURVIVAL)
+        for e in (events, lines)
     )
     least = _TAIL_FLOOR * at_lines.max()
     return at_events > least, at_lines > least

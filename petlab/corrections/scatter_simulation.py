@@ -146,7 +146,9 @@ class ScatterSimulation:
         reach = math.ceil(math.hypot(scanner.radius_mm, scanner.length_mm / 2) / self._bin_mm) + 1
         table = np.zeros((n_around * n_rings,) * 2 + (2 * (reach + PROFILE_BINS) + 1,), np.float32)
         source = (self._rays[:used], self._points[:used], weights, *self._to_trace(self._bordered(activity)))
-        in_threads(lambda i, j: add_single_scatter(table, i, j, *source, by_angle, least), len(table), shares_each=4)
+        in_threads(
+            lambda i, j: add_single_scatter(table, i, j, *source, by_angle, least), len(table), shares_each=4
+        )
 
         # Either photon may be the one that scatters. No decay appears beyond a detector.
         table, per_unit = table[..., PROFILE_BINS:-PROFILE_BINS], self._per_unit_efficiency()[..., None]

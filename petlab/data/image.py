@@ -3,7 +3,7 @@
 import itertools
 import os
 from dataclasses import dataclass, field, replace
-from functools import singledispatch
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from petlab.base.display import as_html
 from petlab.base.errors import PetlabError
 from petlab.geometry import Grid, PatientFrame
 from petlab.geometry.scanner import FWHM_PER_SIGMA
+from petlab.kernels.threads import in_threads
 
 AIR_HU = -1000.0
 _CLASSES = ("classes", "labels")  # units whose values are names, with nothing between them
@@ -180,9 +181,19 @@ def blurred(array: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
     """A Gaussian filter that mirrors the array at its faces."""
     from scipy.ndimage import gaussian_filter  # slow to import
 
-    return gaussian_filter(
-        array if array.dtype == np.float32 else np.asarray(array, float), sigmas, mode="reflect"
-    )
+    out = np.array(array, np.float32 if array.dtype == np.float32 else float, order="C")
+
+    def blur(slabs: np.ndarray, widths: np.ndarray, start: int, stop: int) -> None:
+        gaussian_filter(slabs[start:stop], np.append(0, widths), mode="reflect", output=slabs[start:stop])
+
+    # The first axis, in slabs across the second; then the others, in slabs across the first.
+    for slabs, widths in (
+        (out.reshape(len(out), -1).T, sigmas[:1]),
+        (out, sigmas[1:]),
+    ):
+        if np.any(widths):
+            in_threads(partial(blur, slabs, widths), len(slabs), operations=10 * out.size)
+    return out
 
 
 def _nearest(array: np.ndarray, to_index: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

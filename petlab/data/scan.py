@@ -14,6 +14,7 @@ from petlab.data.crystals import BucketDeadTime, PairFactors, Singles
 from petlab.data.image import Image, write
 from petlab.data.modules import LiveFractions
 from petlab.geometry import Events, ParallelBeam, PatientFrame, Scanner, SinogramLayout
+from petlab.geometry.events import MOST_HELD
 from petlab.geometry.scanner import require_same_lines
 
 EventStream = Callable[[], Iterable[Events]]
@@ -153,6 +154,13 @@ class Scan:
         }
         return replace(self, **changes)
 
+    def holding(self) -> "Scan":
+        """The same scan, which keeps a short list of prompts once it has read through them.
+
+        :meta private:
+        """
+        return replace(self, stream=_Holding(self.stream))
+
     def frame(self, start_s: float, stop_s: float) -> "Scan":
         """The part of the scan with ``start_s <= time < stop_s``."""
         end_s = self.start_s + self.duration_s
@@ -238,6 +246,24 @@ class _OnScanner(NamedTuple):
             )
         events = events[abs(events.ring_a - events.ring_b) <= scanner.max_ring_difference]
         return replace(events, scanner=scanner, tof_bin=events.tof_bin if scanner.tof else None)
+
+
+class _Holding:
+    """A stream that reads another only once, if it is short. A copy for another process reads it again."""
+
+    def __init__(self, stream: EventStream) -> None:
+        self._stream, self._held = stream, list[Events]()
+
+    def __call__(self) -> Iterator[Events]:
+        pieces, total = [], 0
+        for piece in self._held or self._stream():
+            total += len(piece)
+            pieces = [*pieces, piece] if total < MOST_HELD else []
+            yield piece
+        self._held = pieces
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Holding, (self._stream,)
 
 
 def _place_in_table(data: "Scan | Sinogram", lines: Scanner | ParallelBeam) -> None:

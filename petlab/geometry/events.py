@@ -15,6 +15,8 @@ from petlab.geometry.scanner import Scanner, require_same_lines
 _AT_ONCE = 2**21
 _COLUMNS = ("view", "radial", "ring_a", "ring_b", "tof_bin", "time_s", "counts", "background")
 
+MOST_HELD = 30_000_000  # a longer list is read again, not kept for a second use
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Events:

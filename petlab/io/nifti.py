@@ -4,7 +4,9 @@ import gzip
 import logging
 import math
 import re
+import struct
 import warnings
+import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +19,7 @@ from petlab.data.image import Image
 from petlab.geometry import Grid
 from petlab.io.files import gunzipped_head, head
 from petlab.io.sidecar import acquisition_of
+from petlab.kernels.threads import each_in_threads
 from petlab.operators import Warp
 
 _FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -24,6 +27,7 @@ _MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
 _USUAL_COMPRESSION = 20
 _ANALYZE_SIZES = (b"\x5c\x01\0\0", b"\0\0\x01\x5c")  # 348, in either byte order
 _LABELS = 1002
+_GZIP_HEADER, _BYTES_AT_ONCE = b"\x1f\x8b\x08\0\0\0\0\0\x04\xff", 2**20  # without a name or a time
 _RAS_DISPLACEMENT, _FSL_FIELDS = 1006, range(2006, 2019)  # intent codes; ITK's plain vectors are LPS
 
 
@@ -154,8 +158,6 @@ def _check_forms(header: Any, path: Path) -> None:
 
 def write_nifti(frames: Sequence[Image], path: Path) -> None:
     """One image, or several on one grid as a 4D file. Only evenly spaced frames have a step in time."""
-    import nibabel
-
     first, values = frames[0], frames[0].array
     if len(frames) > 1:
         values = np.stack([np.atleast_3d(frame.array) for frame in frames], axis=-1)
@@ -166,17 +168,34 @@ def write_nifti(frames: Sequence[Image], path: Path) -> None:
         steps = np.diff(starts)
         is_even = steps[0] > 0 and max(np.ptp(steps), np.ptp(durations)) < 1e-3
         nifti.header["pixdim"][4], nifti.header["toffset"] = (steps[0], starts[0]) if is_even else (0, 0)
-    nibabel.save(nifti, path)
+    _write(nifti, path)
 
 
 def write_fields(warps: Sequence[Warp], path: Path) -> None:
     """One displacement field, or one for each frame, as ITK's vector image: its components are LPS."""
-    import nibabel
-
     grid = warps[0].grid
     values = np.moveaxis(np.stack([warp.displacement_mm for warp in warps]), (0, 1), (-2, -1))
     values = values.reshape(*grid.shape[:2], -1, len(warps), grid.ndim)
-    nibabel.save(_nifti(values, grid, "mm", "vector"), path)
+    _write(_nifti(values, grid, "mm", "vector"), path)
+
+
+def _write(nifti: Any, path: Path) -> None:
+    """Threads compress the pieces of one gzip stream. Not every reader takes several streams."""
+    if not path.name.lower().endswith(".gz"):
+        nifti.to_filename(path)
+        return
+    data = memoryview(nifti.to_bytes())
+
+    def deflated(start: int) -> bytes:
+        stream, stop = zlib.compressobj(1, wbits=-zlib.MAX_WBITS), start + _BYTES_AT_ONCE
+        return stream.compress(data[start:stop]) + stream.flush(
+            zlib.Z_SYNC_FLUSH if stop < len(data) else zlib.Z_FINISH
+        )
+
+    with path.open("wb") as file:
+        file.write(_GZIP_HEADER)
+        file.writelines(each_in_threads(deflated, range(0, len(data), _BYTES_AT_ONCE)))
+        file.write(struct.pack("<II", zlib.crc32(data), len(data) % 2**32))
 
 
 def _nifti(values: np.ndarray, grid: Grid, units: str, intent: str) -> Any:

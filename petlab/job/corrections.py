@@ -29,7 +29,13 @@ from petlab.job.sources import Rebinnable, Source
 from petlab.kernels.threads import each_in_threads
 from petlab.operators import EventProjector, Model, SinogramProjector
 from petlab.operators.events import sorted_events
-from petlab.operators.model import checked_counts, making_sensitivities, of_patient, sensitive_as, taking_sensitivities
+from petlab.operators.model import (
+    checked_counts,
+    making_sensitivities,
+    of_patient,
+    sensitive_as,
+    taking_sensitivities,
+)
 
 _EVENTS_AT_ONCE = 2**20
 _LEAN_EVENTS = 150_000_000
@@ -285,14 +291,17 @@ class Corrections(Source):
             some = np.s_[start : start + _EVENTS_AT_ONCE]
             piece = events[some]
             background[some] = self.randoms.at(piece) / (projector.tof.n_bins if projector.tof else 1)
+            efficiency = self.efficiency.at(piece)
             if scatter:
-                background[some] += scatter.at(piece, tof)
+                own = efficiency if scatter.efficiency is self.efficiency else scatter.efficiency.at(piece)
+                background[some] += scatter.before_efficiency(piece, tof) * own
             if piece.background is not None:
                 background[some] += piece.background * np.float32(self.scan.kept_fraction)
+            own = self._factors.at(piece, efficiency)
             if not is_lean:
-                factors[some] = self._factors.at(piece)
+                factors[some] = own
                 return
-            own = self._factors.at(piece)  # an event that no activity could cause is all background
+            # An event that no activity could cause is all background.
             background[some] = np.divide(background[some], own, out=np.full_like(own, 1e30), where=own > 0)
 
         starts = range(0, len(events), _EVENTS_AT_ONCE)
@@ -329,7 +338,9 @@ class Corrections(Source):
         if not self._ahead:
             return []
         factors, *lines, ready = self._ahead
-        return [ready] * (factors.mu is self.mu and factors.efficiency is self.efficiency and lines == [grid, tof])
+        return [ready] * (
+            factors.mu is self.mu and factors.efficiency is self.efficiency and lines == [grid, tof]
+        )
 
     def _is_dense(self, tof: bool) -> bool:
         """Whether a sinogram is quicker than the list."""
@@ -422,7 +433,10 @@ class Corrections(Source):
             vars(part).pop("events", None)
         part.scan = part.data = scan
         part.efficiency, part.randoms = self.efficiency.scaled(share), self.randoms.scaled(share)
-        part.scatter = scatter and share_of(scatter, share)
+        part.scatter = scatter and share_of(
+            scatter,
+            part.efficiency if scatter.efficiency is self.efficiency else scatter.efficiency.scaled(share),
+        )
         part.maps = Maps(None, self.maps.hardware)  # mu is smaller, but a moved body needs the hardware again
         return part
 

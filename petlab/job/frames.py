@@ -15,6 +15,7 @@ from petlab.base.errors import PetlabError, holding_warnings, require_memory, wa
 from petlab.corrections import PairFactors, Scatter
 from petlab.data.image import Image
 from petlab.data.scan import Scan
+from petlab.geometry.events import MOST_HELD
 from petlab.job import defaults
 from petlab.job.batch import run_many
 from petlab.job.corrections import Corrections, SharedWork
@@ -39,7 +40,6 @@ from petlab.kinetics.models import body_of, is_mask, late_frames, patlak_basis, 
 from petlab.operators.model import passing_sensitivity
 
 _MOST_FRAMES = 10_000
-_MOST_HELD = 30_000_000  # a longer list is read again for each frame
 _COMPOSITES = 3
 _PATLAK_UPDATES = 56
 
@@ -113,7 +113,7 @@ def _shared(scan: Scan, times: list[Interval], settings: Settings) -> tuple[Scan
             if is_still and times[1:]
             else None
         )
-    is_held = settings.output.scheduler or (times[1:] and scan.prompts < _MOST_HELD)
+    is_held = settings.output.scheduler or (times[1:] and scan.prompts < MOST_HELD)
     return scan.in_memory() if is_held else scan, Whole(fits, work)
 
 

@@ -189,6 +189,8 @@ def correct(data: Sequence[Data], settings: Settings) -> Study:
                 f"There are {len(data)} beds, so give as many positions in mm, not {positions_mm}."
             )
         data = [_moved_to(bed, z_mm) for bed, z_mm in zip(data, positions_mm, strict=True)]
+    if settings.motion.motion:  # each gate goes through the list
+        data = [bed.holding() if isinstance(bed, Scan) else bed for bed in data]
     sources = [_source(bed, settings, data[0].patient) for bed in data]
     grids = _grids(sources, sources[0].grid(settings.sampling.voxel_mm), positions_mm is not None)
     _require_room(grids[0], sources[0].lines, settings)

@@ -16,6 +16,7 @@ from petlab.kernels.threads import each_in_threads
 from petlab.operators import GaussianBlur, Warp
 
 _FEW_VOXELS = 30_000
+_AT_ONCE = 4096  # a larger product wakes BLAS's threads, which then spin beside ours
 _LEVELS = (2, 1)  # in voxels
 _FLUID_VOXELS, _DIFFUSION_VOXELS = 2.5, 1.0  # FWHM
 _LONGEST_STEP = 0.5  # in a level's voxels
@@ -64,9 +65,8 @@ class Registration:
         normal = information(effects).astype(float)
         damping = _DAMPING * normal.trace() / len(modes) or 1
         # The turns of a round object are noise, and would add up: so the damping is also a weak spring on turns.
-        force = np.tensordot(effects, gradient, grid.ndim) - damping * self._moved * ~modes[:, :, -1].any(
-            axis=1
-        )
+        force = np.einsum("mv,v", effects.reshape(len(modes), -1), gradient.ravel())
+        force = force - damping * self._moved * ~modes[:, :, -1].any(axis=1)
         step = np.linalg.solve(normal + damping * np.eye(len(modes)), force)
         step /= max(1, np.linalg.norm(step) / _LONGEST_RIGID_MM)
         self._moved = self._moved + step
@@ -131,8 +131,9 @@ def _slopes(image: np.ndarray) -> np.ndarray:
 
 def gram(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Σ weights · a · b for every two of a stack of arrays."""
-    flat = rows.reshape(len(rows), -1)
-    return (flat * weights.ravel()) @ flat.T
+    flat, weights = rows.reshape(len(rows), -1), weights.ravel()
+    runs = (np.s_[..., start : start + _AT_ONCE] for start in range(0, len(weights), _AT_ONCE))
+    return np.sum([(flat[run] * weights[run]) @ flat[run].T for run in runs], axis=0)
 
 
 def mlrr(

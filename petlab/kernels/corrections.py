@@ -268,7 +268,9 @@ def add_single_scatter(
             for b in range(0, count, LANES):
                 chance, extra_mu = load_pairs(by_angle, angles, b)
                 at = firsts[np.uintp(b)]
-                survival = load(rays, at + 5 * n_detectors) / _small_exp(extra_mu * load(rays, at + 4 * n_detectors))
+                survival = load(rays, at + 5 * n_detectors) / _small_exp(
+                    extra_mu * load(rays, at + 4 * n_detectors)
+                )
                 store(shares, b, load(shares, b) * chance * survival)
             for b in range(count):
                 place, share = a * n_detectors * n_positions + places[np.uintp(b)], shares[np.uintp(b)]

@@ -90,15 +90,23 @@ def store(_typing: Any, array: Any, _index: Any, _lanes: Any) -> Any:
 def _first_lanes(builder: Any, address: Any, count: Any, values: Any = None) -> Any:
     """Load so many lanes, with zeros after them, or store them. Masks are slow on some processors, so few need one."""
     counts = builder.shuffle_vector(
-        builder.insert_element(ir.Constant(_INTS, None), builder.trunc(count, _INTS.element), _INTS.element(0)),
+        builder.insert_element(
+            ir.Constant(_INTS, None), builder.trunc(count, _INTS.element), _INTS.element(0)
+        ),
         ir.Constant(_INTS, None),
         ir.Constant(_INTS, None),
     )
-    arguments = [address, _INTS.element(4), builder.icmp_signed("<", ir.Constant(_INTS, list(range(LANES))), counts)]
+    arguments = [
+        address,
+        _INTS.element(4),
+        builder.icmp_signed("<", ir.Constant(_INTS, list(range(LANES))), counts),
+    ]
     loaded = cgutils.alloca_once(builder, _FLOATS)
     with builder.if_else(builder.icmp_signed("==", count, count.type(LANES)), likely=True) as (whole, part):
         with whole:
-            builder.store(*((builder.load(address, align=4), loaded) if values is None else (values, address)), align=4)
+            builder.store(
+                *((builder.load(address, align=4), loaded) if values is None else (values, address)), align=4
+            )
         with part:
             if values is None:
                 zeros = ir.Constant(_FLOATS, None)
@@ -124,9 +132,15 @@ def add_first(_typing: Any, array: Any, _index: Any, _count: Any, _lanes: Any) -
 
     def generate(context: Any, builder: Any, _sig: Any, args: Any) -> None:
         address = _address(context, builder, array, *args[:2])
-        _first_lanes(builder, address, args[2], builder.fadd(_first_lanes(builder, address, args[2]), args[3]))
+        _first_lanes(
+            builder, address, args[2], builder.fadd(_first_lanes(builder, address, args[2]), args[3])
+        )
 
-    return (types.void(array, types.intp, types.intp, _LANES), generate) if array.dtype == types.float32 else None
+    return (
+        (types.void(array, types.intp, types.intp, _LANES), generate)
+        if array.dtype == types.float32
+        else None
+    )
 
 
 @intrinsic

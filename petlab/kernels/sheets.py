@@ -57,7 +57,9 @@ LINE = np.dtype(
 
 def plan_lines(ends: np.ndarray, length_mm: np.ndarray, volume: Volume) -> np.ndarray:
     """The steps between each line's ends and inside the image. `ends` is [..., A or B, x or y], in its voxels."""
-    (x, y), (x_run, y_run) = (np.moveaxis(v, -1, 0) for v in (ends[..., 0, :], ends[..., 1, :] - ends[..., 0, :]))
+    (x, y), (x_run, y_run) = (
+        np.moveaxis(v, -1, 0) for v in (ends[..., 0, :], ends[..., 1, :] - ends[..., 0, :])
+    )
     is_along_x = abs(x_run) >= abs(y_run)
     (start, side), (run, side_run), (size, side_size), (stride, side_stride) = (
         (np.where(is_along_x, of_x, of_y), np.where(is_along_x, of_y, of_x))
@@ -71,7 +73,9 @@ def plan_lines(ends: np.ndarray, length_mm: np.ndarray, volume: Volume) -> np.nd
     high = np.floor(np.minimum(np.maximum(start, start + run), np.maximum(enter, leave)).clip(0, size - 2))
     first, way, n_steps = np.where(run > 0, low, high), np.sign(run), (high - low + 1).clip(0)
     node, node_slope = (first - start) / run * volume.intervals, volume.intervals / abs(run)
-    first_node, last_node = (n.clip(0, volume.intervals - 1) for n in (node, node + (n_steps - 1) * node_slope))
+    first_node, last_node = (
+        n.clip(0, volume.intervals - 1) for n in (node, node + (n_steps - 1) * node_slope)
+    )
     columns = (
         first * stride, way * stride, side_stride,
         n_steps, side_size - 2, np.where(n_steps, first_node, volume.intervals), np.where(n_steps, last_node + 2, 0),
@@ -196,7 +200,10 @@ def spread_sheet(
         for z in range(0, depth, LANES):
             prefetch(image, ahead + z)
             prefetch(image, ahead + line.side_stride + z)
-            column = load(sheet, row + z * spacing) * weight + load(sheet, row + (depth + z) * spacing) * next_weight
+            column = (
+                load(sheet, row + z * spacing) * weight
+                + load(sheet, row + (depth + z) * spacing) * next_weight
+            )
             further = column * far_share
             store(image, near + z, load(image, near + z) + (column - further))
             store(image, far + z, load(image, far + z) + further)
@@ -356,7 +363,11 @@ def project_events(
                 for ready in range(-_LAG, size, LANES):
                     made = ready + _LAG
                     if made < size:
-                        weight = given * bin_share((nodes - centres) * cuts_per_node, half_bin) if has_tof else given
+                        weight = (
+                            given * bin_share((nodes - centres) * cuts_per_node, half_bin)
+                            if has_tof
+                            else given
+                        )
                         # A lane that runs out of the image stays on the spare node beyond it.
                         index, share = locate_nodes(minimum(nodes, splat(end_node)), plane_a, plane_b, volume)
                         store(below, made, index)

@@ -89,7 +89,7 @@ def _weigh_nodes(
     weights: np.ndarray,
     edges: np.ndarray,
 ) -> None:
-    """Set `weights` [TOF bin, node] for lines of one rise, within `ranges`: of each bin's nodes, and each node's bins."""
+    """Set `weights` [TOF bin, node] for lines of one rise, and `ranges`: each bin's nodes, and each node's bins."""
     shortest, longest = -greatest(0 - nodes_mm), greatest(nodes_mm)
     middle, reach_mm = volume.intervals / 2, cut_mm(timing, 0.0) + timing.bin_mm / 2
     known, n_nodes = 0, _odd_nodes(volume)
@@ -131,7 +131,10 @@ def _add(packed: np.ndarray, at: int, upper_share: Any, values: Any) -> None:
 def _node_range(lines: np.ndarray, volume: Volume) -> tuple[int, int]:
     first_node, end_node = volume.intervals, 0
     for lane in range(len(lines)):
-        first_node, end_node = min(first_node, np.intp(lines[lane].first_node)), max(end_node, np.intp(lines[lane].end_node))
+        first_node, end_node = (
+            min(first_node, np.intp(lines[lane].first_node)),
+            max(end_node, np.intp(lines[lane].end_node)),
+        )
     return first_node, end_node
 
 
@@ -216,7 +219,9 @@ def project_sinogram(
                 for pair in range(pairs.starts[rise], pairs.starts[rise + 1]):
                     at = row + pairs.plane[pair] * n_radial
                     given = load_first(bins, at, count) if adjoint else splat(0)
-                    store(values, (pair - pairs.starts[first_rise]) * LANES, given * stretch * pairs.lines[pair])
+                    store(
+                        values, (pair - pairs.starts[first_rise]) * LANES, given * stretch * pairs.lines[pair]
+                    )
                     prefetch(bins, at + 2 * LANES - 1)  # for the next block
             first = pairs.starts[first_rise]
             longest_mm = flat_mm * load(stretches, (end_rise - 1) * LANES)
@@ -228,12 +233,16 @@ def project_sinogram(
                     store(upper_share, pair - first, share)
                 # Only near the ends of the coincidence window does each rise need a weight of its own.
                 place = node / volume.intervals - 0.5
-                is_cut = timing.sigma_mm > 0 and greatest(longest_mm * abs(place) * per_cut - half_window) > -1
+                is_cut = (
+                    timing.sigma_mm > 0 and greatest(longest_mm * abs(place) * per_cut - half_window) > -1
+                )
                 at_once = 1 if is_cut else end_rise - first_rise
                 for rise in range(first_rise, end_rise, at_once):
                     weight = splat(1)
                     if is_cut:
-                        weight = bin_share(flat_mm * place * load(stretches, rise * LANES) * per_cut, half_window)
+                        weight = bin_share(
+                            flat_mm * place * load(stretches, rise * LANES) * per_cut, half_window
+                        )
                     for pair in range(pairs.starts[rise] - first, pairs.starts[rise + at_once] - first):
                         at, share = below[np.uintp(pair)], upper_share[np.uintp(pair)]
                         value = load(values, pair * LANES)
@@ -244,7 +253,11 @@ def project_sinogram(
 
             for rise in range(first_rise, first_rise if adjoint else end_rise):
                 for pair in range(pairs.starts[rise], pairs.starts[rise + 1]):
-                    total = load(values, (pair - first) * LANES) * load(stretches, rise * LANES) * pairs.lines[pair]
+                    total = (
+                        load(values, (pair - first) * LANES)
+                        * load(stretches, rise * LANES)
+                        * pairs.lines[pair]
+                    )
                     add_first(bins, row + pairs.plane[pair] * n_radial, count, total)
         if adjoint:
             _exchange(adjoint, image, block_lines, nodes, depth, packed, whole, shares)
@@ -266,7 +279,10 @@ def project_tof_sinogram(
     n_bins, n_radial, n_nodes = timing.n_bins, lines.shape[1], _odd_nodes(volume)
     bin_stride, most, row = len(bins) // n_bins, max(n_bins, n_nodes), n_nodes + LANES
     depth, (whole, shares) = volume.depth, room_for_steps(volume)
-    packed, weights = aligned_zeros((volume.intervals + 2) * depth * LANES), aligned_zeros(n_bins * n_nodes * LANES)
+    packed, weights = (
+        aligned_zeros((volume.intervals + 2) * depth * LANES),
+        aligned_zeros(n_bins * n_nodes * LANES),
+    )
     given, found = aligned_zeros(4 * most * LANES), aligned_zeros(4 * most * LANES)
     spare, upper_share = aligned_zeros(2 * LANES), aligned_zeros(4 * row)
     below, ranges = np.empty(4 * row, np.int32), np.empty((2, most, 2), np.intp)
@@ -292,18 +308,26 @@ def project_tof_sinogram(
                 size = min(4, pairs.starts[rise + 1] - group)
                 for k in range(size):
                     for node in range(low, high, LANES):
-                        place, share = locate_nodes(lane_numbers() + node, pairs.a[group + k], pairs.b[group + k], volume)
+                        place, share = locate_nodes(
+                            lane_numbers() + node, pairs.a[group + k], pairs.b[group + k], volume
+                        )
                         store(below, k * row + node, place * LANES)
                         store(upper_share, k * row + node, share)
                     out = (view * pairs.n_planes + pairs.plane[group + k]) * n_radial + radial
                     for tof_bin in range(n_bins if adjoint else 0):
-                        store(given, (4 * tof_bin + k) * LANES, load_first(bins, out + tof_bin * bin_stride, count))
+                        store(
+                            given,
+                            (4 * tof_bin + k) * LANES,
+                            load_first(bins, out + tof_bin * bin_stride, count),
+                        )
                     for node in range(low, low if adjoint else high):
                         at = np.uintp(k * row + node)
                         store(given, (4 * node + k) * LANES, _read(packed, below[at], upper_share[at]))
 
                 # From nodes to bins, or for the adjoint from bins to nodes.
-                first, end, i_stride, j_stride = (low, high, 1, n_nodes) if adjoint else (0, n_bins, n_nodes, 1)
+                first, end, i_stride, j_stride = (
+                    (low, high, 1, n_nodes) if adjoint else (0, n_bins, n_nodes, 1)
+                )
                 for i in range(first, end):
                     a = b = c = d = splat(0)
                     for j in range(ranges[np.intp(adjoint), i, 0], ranges[np.intp(adjoint), i, 1]):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from petlab.base.errors import PetlabError, require_memory
 from petlab.geometry import Events, Grid, Scanner
+from petlab.geometry.events import MOST_HELD
 from petlab.kernels.sheets import claim_places, project_events
 from petlab.kernels.threads import in_threads
 from petlab.operators.base import Operator, as_floats, every_nth
@@ -18,7 +19,6 @@ from petlab.operators.sinogram import as_timing, scanner_space
 
 VIEWS_PER_SUBSET = 8
 _AT_ONCE, _TRACED_AT_ONCE = 2**20, 2**15
-_MOST_HELD = 30_000_000  # longer lists are read twice, not held twice
 _KEPT = ("ring_a", "ring_b", "tof_bin", "counts", "background")
 _BYTES_IN_A_MODEL = 12
 _OPERATIONS_PER_EVENT = 50
@@ -91,7 +91,7 @@ def sorted_events(stream: Callable[[], Iterable[Events]]) -> Events:
         scanner, total = piece.scanner, total + len(piece)
         per_line = per_line if len(per_line) else np.zeros(scanner.n_views * scanner.n_radial, np.intp)
         _places(piece, per_line)
-        held = [*held, replace(piece, time_s=None)] if held is not None and total < _MOST_HELD else None
+        held = [*held, replace(piece, time_s=None)] if held is not None and total < MOST_HELD else None
     require_memory(
         total * _BYTES_IN_A_MODEL, f"{total:,} events", "Reconstruct shorter frames, or a fraction."
     )

@@ -42,18 +42,17 @@ class _Linear:
         if (image := self.kept.get("sensitivity")) is not None:
             return image
         if self.step:
-            image = self.step[1].adjoint(self.step[0].sensitivity(keep=False))
+            image = self.step[1].adjoint(self.step[0].sensitivity(keep=False)) * self.support
         elif self.like:
-            image = self.like[0].sensitivity(keep=True) * np.float32(self.like[1])
+            image = self.like[0].sensitivity(keep=True) * np.float32(self.like[1]) * self.support
         elif self.given_sensitivity is not None:
-            image = self.given_sensitivity
+            image = self.given_sensitivity * self.support
         elif isinstance(self.projector, EventProjector):
             views = self.projector.views.tobytes()
             image, self.ready[views] = self.ready.get(views), None
             image = _backproject_every_line(self, self.projector) if image is None else image
         else:
-            image = self.projector.backproject_all(self.factors)
-        image = image * self.support
+            image = self.projector.backproject_all(self.factors) * self.support
         return self.kept.setdefault("sensitivity", image) if keep else image
 
     def subsets(self, subsets: int) -> list[tuple["_Linear", Any]]:
@@ -404,7 +403,9 @@ def _backproject_every_line(model: _Linear, projector: EventProjector) -> np.nda
             return lines.adjoint(of_bundles(layout, views).reshape(lines.data_shape))
         return lines.adjoint(factors_of_lines(model, lines))
 
-    return reduce(iadd, map(backprojected, np.array_split(projector.views, pieces)))
+    total = reduce(iadd, map(backprojected, np.array_split(projector.views, pieces)))
+    total *= model.support
+    return total
 
 
 def every_line(projector: EventProjector) -> SinogramLayout:

@@ -91,7 +91,9 @@ class SheetSpace:
 
         slabs[0] = slabs[-1] = 0
         in_threads(fill, len(given), operations=given.size)
-        in_threads(lambda start, stop: work(bordered, start, stop), cost, operations=operations, shares_each=4)
+        in_threads(
+            lambda start, stop: work(bordered, start, stop), cost, operations=operations, shares_each=4
+        )
         self._give_back(bordered)
 
     def backproject(self, work: Work, cost: int | np.ndarray, operations: float) -> np.ndarray:
@@ -218,15 +220,16 @@ class SinogramProjector(Operator):
                 geometry.tof,
                 oblique=False,
             )
-            ring_a = ring_b = plane = np.arange(geometry.n_planes, dtype=np.int32)
+            planes = np.arange(geometry.n_planes, dtype=np.int32)
+            self._pairs = by_rise(self._space.ring_planes[[planes, planes]], planes, self._space.plane_mm)
         else:
             layout = as_layout(geometry)
             scanner = layout.scanner
             self.grid, self.geometry = (grid or scanner.grid(), layout if tof else layout.without_tof())
             self._space = scanner_space(scanner, self.grid)
-            ring_a, ring_b, plane = layout.ring_pairs
-        ends = self._space.ring_planes[[ring_a, ring_b]]
-        self._pairs = by_rise(ends, plane, self._space.plane_mm, isinstance(self.geometry, Bundles))
+            self._pairs = _ring_pairs(
+                layout, self._space, layout.plane_mm if isinstance(layout, Bundles) else None
+            )
         self.tof = self.geometry.tof
         self.image_shape = self.grid.shape
         self._select(np.arange(len(self._space.lines)) if views is None else np.asarray(views))
@@ -290,6 +293,12 @@ class SinogramProjector(Operator):
             )
             if not adjoint:
                 np.add.at(sinogram, bins, values)
+
+
+@lru_cache(maxsize=8)
+def _ring_pairs(layout: SinogramLayout, space: SheetSpace, bundled_mm: float | None) -> Pairs:
+    ring_a, ring_b, plane = layout.ring_pairs
+    return by_rise(space.ring_planes[[ring_a, ring_b]], plane, space.plane_mm, bundled_mm is not None)
 
 
 def by_rise(ends: np.ndarray, plane: np.ndarray, plane_mm: float, are_bundled: bool = False) -> Pairs:

@@ -22,7 +22,7 @@ def pieces(rng):
 
 @pytest.mark.parametrize("most_held", [10, 10**6])
 def test_sorting_keeps_every_event_and_makes_the_usual_subsets_slices(pieces, most_held, monkeypatch):
-    monkeypatch.setattr(sorting, "_MOST_HELD", most_held)
+    monkeypatch.setattr(sorting, "MOST_HELD", most_held)
     events, given = sorting.sorted_events(lambda: pieces), Events.concatenate(pieces)
     back = events[np.argsort(events.counts)]
     for name in ("view", "radial", "ring_a", "ring_b"):
@@ -33,7 +33,7 @@ def test_sorting_keeps_every_event_and_makes_the_usual_subsets_slices(pieces, mo
 
 
 def test_a_list_that_changes_or_cannot_fit_is_refused(pieces, monkeypatch):
-    monkeypatch.setattr(sorting, "_MOST_HELD", 10)
+    monkeypatch.setattr(sorting, "MOST_HELD", 10)
     readings = iter([pieces[:1], pieces])
     with pytest.raises(PetlabError, match="changed while"):
         sorting.sorted_events(lambda: next(readings))
