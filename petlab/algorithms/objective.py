@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from petlab.base.display import is_asked_for, progress_bar
 from petlab.base.errors import PetlabError, non_negative
 from petlab.kernels.threads import each_in_threads, in_threads
+from petlab.kernels.updates import flush, multiply
 from petlab.operators.base import Operator
 from petlab.operators.model import (
     Model,
@@ -27,7 +28,6 @@ from petlab.operators.model import (
 )
 
 _TERMS_IN_THREADS = range(4, 17)  # fewer would leave a thread idle, and more would hold too many images
-_IN_CACHE = 2**16  # values
 _WORKING_BYTES = 2**27  # to make one subset's sensitivity, on a clinical scanner
 
 Iterate = TypeVar("Iterate")
@@ -238,31 +238,23 @@ def multiplied(
     image: np.ndarray, top: np.ndarray, bottom: np.ndarray, damping: np.ndarray | None = None
 ) -> np.ndarray:
     """image · top / bottom, or a share of the way there. Voxels whose `bottom` is zero keep their value."""
-    result = np.empty(image.shape, np.result_type(image, bottom))
+    dtype, planes = np.result_type(image, bottom, np.float32), image.shape[-1]
+    result = np.empty(image.shape, dtype)
+    rows, shares = result.reshape(-1, planes), np.full(planes, 1 if damping is None else damping, dtype)
+    # Read-only views, so that the kernel is compiled once.
+    given = [
+        np.broadcast_to(np.ascontiguousarray(a, dtype), image.shape).reshape(rows.shape)
+        for a in (image, top, bottom)
+    ]
 
-    size = max(1, _IN_CACHE * len(result) // max(result.size, 1))
-    slabs = [np.s_[start : start + size] for start in range(0, len(result), size)]
-
-    def update(rows: slice) -> float:
-        with np.errstate(divide="ignore", invalid="ignore"):  # which is quicker than dividing under a mask
-            factor = np.divide(top[rows], bottom[rows], out=result[rows])
-        np.copyto(factor, 1, where=bottom[rows] <= 0)
-        if damping is not None:
-            factor *= damping
-            factor += 1 - damping
-        factor *= image[rows]
-        return factor.max()
-
-    def flush(start: int, stop: int) -> None:
-        for rows in slabs[start:stop]:
-            result[rows] *= result[rows] > least
+    def update(start: int, stop: int) -> np.ndarray:
+        most = np.zeros(planes, dtype)
+        multiply(rows[start:stop], most, *(a[start:stop] for a in given), shares)  # type: ignore[call-arg]
+        return most
 
     # Dying voxels would become denormal numbers, which are slow and make the ratio overflow.
-    most = in_threads(
-        lambda start, stop: max(map(update, slabs[start:stop])), len(slabs), operations=result.size
-    )
-    least = np.max(most) * np.finfo(result.dtype).eps ** 2
-    in_threads(flush, len(slabs), operations=result.size)
+    least = np.max(in_threads(update, len(rows), operations=result.size)) * np.finfo(dtype).eps ** 2
+    in_threads(lambda start, stop: flush(rows[start:stop].ravel(), least), len(rows), operations=result.size)
     return result
 
 

@@ -3,11 +3,11 @@
 import copy
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,13 +25,13 @@ from petlab.geometry import Events, Grid, Scanner, SinogramLayout
 from petlab.job import defaults
 from petlab.job.maps import Maps
 from petlab.job.settings import Correcting, ImageSource, Settings, is_off, listed, names_in, plain
+from petlab.job.sharing import Ahead, SharedWork, without_events
 from petlab.job.sources import Rebinnable, Source
 from petlab.kernels.threads import each_in_threads
 from petlab.operators import EventProjector, Model, SinogramProjector
 from petlab.operators.events import sorted_events
 from petlab.operators.model import (
     checked_counts,
-    making_sensitivities,
     of_patient,
     sensitive_as,
     taking_sensitivities,
@@ -41,29 +41,6 @@ _EVENTS_AT_ONCE = 2**20
 _LEAN_EVENTS = 150_000_000
 _OFF, _TRUES_ONLY = "switched off", "the scan holds only trues"
 _FOUND = ("geometry", "recorded_pairs", "tof_ps")  # details that a reader worked out, or was told
-_EVEN_LOSSES = 0.005  # a frame whose dead time sets any crystal further apart needs its own sensitivities
-
-
-class SharedWork(NamedTuple):
-    """What the frames of a scan need not repeat. `models` have no events, and keep a grid's sensitivities."""
-
-    factors: LineFactors
-    scatter: ScatterEstimate | None
-    models: dict[tuple[Grid, bool], Model]
-
-    @classmethod
-    def of(cls, scan: "Corrections") -> "SharedWork":
-        """The work for the whole scan."""
-        is_shared = scan._scatter == "tail"  # the other fits settle too slowly to start from the scan's
-        estimate = scan._estimate("tail") if is_shared else None
-        return cls(scan._factors, estimate, {})
-
-    def share(self, efficiency: PairFactors) -> tuple[float, bool]:
-        """A frame's efficiency over the scan's, and whether it is alike for all crystals."""
-        whole = self.factors.efficiency.per_crystal
-        ratios = efficiency.per_crystal[whole > 0] / whole[whole > 0]
-        mean = float(ratios.mean(dtype=float)) if ratios.size else 1.0
-        return mean**2, bool((abs(ratios - mean) <= _EVEN_LOSSES * mean).all())
 
 
 class Corrections(Source):
@@ -120,7 +97,7 @@ class Corrections(Source):
     takes, title = names_in(Correcting), "A scan"
     lines: Scanner
     _work: SharedWork | None = None
-    _ahead: tuple[LineFactors, Grid, bool, dict[bytes, np.ndarray | None]] | None = None
+    _ahead: Ahead | None = None
 
     def __init__(
         self,
@@ -311,36 +288,31 @@ class Corrections(Source):
         support = events.scanner.field_of_view(projector.grid)
         model = Model(projector, factors, background, line_factors=self._factors, support=support)
         if (work := self._shared) and (share := work.share(self.efficiency))[1]:
-            whole = self._without_events(work.factors, projector.grid, tof)
+            whole = without_events(events, work.factors, projector.grid, tof)
             model = sensitive_as(model, work.models.setdefault((projector.grid, tof), whole), share[0])
-        elif ready := self._ready(projector.grid, tof):
-            model = taking_sensitivities(model, *ready)
+        elif self._ahead and self._ahead.is_for(self._factors, projector.grid, tof):
+            model = taking_sensitivities(model, self._ahead.ready)
         return of_patient(model, self.patient)
 
-    def _without_events(self, factors: LineFactors, grid: Grid, tof: bool) -> Model:
-        projector = EventProjector(self.events[np.arange(0)], grid, tof=tof)
-        return Model(projector, line_factors=factors, support=self.events.scanner.field_of_view(grid))
-
-    def work_ahead(self, grid: Grid, tof: bool, subsets: int) -> Iterable[None]:
-        """Steps towards the sensitivities of a `term`, which need neither the events nor the scatter.
+    def work_ahead(self, grid: Grid, tof: bool, subsets: Callable[[float], int]) -> Iterator[None]:
+        """Steps towards the sensitivities of a `term`, for the `subsets` that a number of prompts will get.
 
         :meta private:
         """
-        if self._shared or self._is_dense(tof):
-            return ()
-        if not self._ready(grid, tof):
-            self._ahead = self._factors, grid, tof, {}
-        model = self._without_events(self._factors, grid, tof)
-        return making_sensitivities(model, subsets, *self._ready(grid, tof))
+        if not (self._ahead and self._ahead.is_for(self._factors, grid, tof)):
+            self._ahead = Ahead(self._factors, grid, tof, {})
+        ahead, sample = self._ahead, self.scan.sample
 
-    def _ready(self, grid: Grid, tof: bool) -> list[dict[bytes, np.ndarray | None]]:
-        """What was made ahead, unless that was for another map or another gate."""
-        if not self._ahead:
-            return []
-        factors, *lines, ready = self._ahead
-        return [ready] * (
-            factors.mu is self.mu and factors.efficiency is self.efficiency and lines == [grid, tof]
-        )
+        def steps() -> Iterator[None]:
+            # While the events are being read, they are taken to be many.
+            for _ in () if "events" in vars(self) else ahead.steps(sample, subsets(math.inf)):
+                if "events" in vars(self):
+                    break
+                yield
+            if "events" in vars(self) and not self._is_dense(tof):
+                yield from ahead.steps(sample, subsets(self.prompts))
+
+        return iter(()) if self._shared else steps()
 
     def _is_dense(self, tof: bool) -> bool:
         """Whether a sinogram is quicker than the list."""
@@ -408,6 +380,14 @@ class Corrections(Source):
         other = super().with_map(body, how)
         vars(other).pop("scatter", None)
         return other
+
+    def shared_work(self) -> SharedWork:
+        """What this scan's frames need not repeat.
+
+        :meta private:
+        """
+        is_shared = self._scatter == "tail"  # the other fits settle too slowly to start from the scan's
+        return SharedWork(self._factors, self._estimate("tail") if is_shared else None, {})
 
     def sharing(self, work: SharedWork) -> Self:
         """These corrections of a frame, with the work that was done for its scan and the same map.

@@ -18,7 +18,7 @@ from petlab.data.scan import Scan
 from petlab.geometry.events import MOST_HELD
 from petlab.job import defaults
 from petlab.job.batch import run_many
-from petlab.job.corrections import Corrections, SharedWork
+from petlab.job.corrections import Corrections
 from petlab.job.map_checks import Fit, examine_maps, mend_maps
 from petlab.job.settings import (
     Correcting,
@@ -31,6 +31,7 @@ from petlab.job.settings import (
     names_in,
     takes,
 )
+from petlab.job.sharing import SharedWork
 from petlab.job.solvers import PET_GUIDES, is_pet_guide, kernel_of, read_guides
 from petlab.job.stages import prepared
 from petlab.job.study import Data, Study, correct, placed
@@ -109,9 +110,7 @@ def _shared(scan: Scan, times: list[Interval], settings: Settings) -> tuple[Scan
         fits = examine_maps(study)
         is_still = settings.joint.attenuation_from == "map" and not settings.motion.motion
         work = (
-            SharedWork.of(cast(Corrections, mend_maps(study, fits).source))
-            if is_still and times[1:]
-            else None
+            cast(Corrections, mend_maps(study, fits).source).shared_work() if is_still and times[1:] else None
         )
     is_held = settings.output.scheduler or (times[1:] and scan.prompts < MOST_HELD)
     return scan.in_memory() if is_held else scan, Whole(fits, work)

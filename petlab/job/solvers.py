@@ -81,11 +81,15 @@ def is_pet_guide(guide: Any) -> bool:
 def work_ahead(study: Study) -> Iterable[None]:
     """Steps towards the solver's sensitivities. A thread can take them while other stages leave it idle."""
     settings, source = study.settings, study.source
-    is_foreseen = settings.motion.motion is None and settings.solving.algorithm != "fbp"
+    is_foreseen = (
+        settings.motion.motion is None and settings.solving.algorithm != "fbp" and not study.beds[1:]
+    )
     if not (is_foreseen and isinstance(source, Corrections)) or callable(settings.solving.algorithm):
         return ()
-    with holding_warnings():  # the solver gives them
-        subsets = _schedule(study, min(bed.source.prompts for bed in study.beds)).subsets
+
+    def subsets(prompts: float) -> int:
+        return settings.solving.subsets or defaults.subsets(source.lines, prompts)
+
     return source.work_ahead(study.grid, bool(settings.sampling.tof), subsets)
 
 

@@ -44,8 +44,6 @@ class Registration:
 
         `information` gives the likelihood's curvature matrix for a stack of changes of the image.
         """
-        from scipy.linalg import expm  # slow to import
-
         grid = self.grid
         offsets = [axis - at for axis, at in zip(grid.mesh_mm(), grid.centre_mm, strict=True)]
 
@@ -70,7 +68,7 @@ class Registration:
         step = np.linalg.solve(normal + damping * np.eye(len(modes)), force)
         step /= max(1, np.linalg.norm(step) / _LONGEST_RIGID_MM)
         self._moved = self._moved + step
-        self._pose = self._pose @ expm(np.tensordot(step, modes, 1))
+        self._pose = self._pose @ _exponential(np.tensordot(step, modes, 1))
         moves = (self._pose - np.eye(grid.ndim + 1))[:-1]
         self.warp = Warp(grid, [np.broadcast_to(applied(row), grid.shape) for row in moves])
 
@@ -121,6 +119,12 @@ def _rigid_modes(grid: Grid) -> np.ndarray:
         mode[one, other] = 1
         modes.append(mode if other == grid.ndim else (mode - mode.T) * 4 / max(grid.size_mm))
     return np.array(modes)
+
+
+def _exponential(generator: np.ndarray) -> np.ndarray:
+    """A rigid motion, as many tiny ones. scipy's would wake BLAS's threads at every step."""
+    tiny = generator / 2**12
+    return np.linalg.matrix_power(np.eye(len(tiny)) + tiny + tiny @ tiny / 2, 2**12)
 
 
 def _slopes(image: np.ndarray) -> np.ndarray:

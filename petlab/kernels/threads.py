@@ -62,18 +62,22 @@ def each_in_threads(
 def meanwhile(steps: Iterable[object]) -> Iterator[None]:
     """Lend one thread, if there are several, to go through `steps` until the block ends.
 
-    They are work that will be wanted later. Their errors are dropped, since it is then done again.
+    They are work that may be wanted later. Their errors are dropped, since it is then done again. The block
+    does not wait for a step that is under way.
     """
-    if _threads(2, 0) == 1:
-        yield
-        return
     is_over = threading.Event()
-    lent = _pool(numba.get_num_threads()).submit(_alone(lambda: any(is_over.is_set() for _ in steps)))
+
+    def go_through() -> None:
+        for _ in () if is_over.is_set() else steps:
+            if is_over.is_set():
+                return
+
+    if _threads(2, 0) > 1:
+        _pool(numba.get_num_threads()).submit(_alone(go_through))
     try:
         yield
     finally:
         is_over.set()
-        _end([lent])
 
 
 def _shared_out(tasks: Sequence[Callable[[], Result]], n_threads: int) -> Iterator[Result]:
@@ -102,11 +106,7 @@ def _shared_out(tasks: Sequence[Callable[[], Result]], n_threads: int) -> Iterat
             yield results.popleft().result()
     finally:
         waiting.clear()
-        _end(others)
-
-
-def _end(futures: Sequence[Future[bool]]) -> None:
-    wait([future for future in futures if not future.cancel()])
+        wait([other for other in others if not other.cancel()])
 
 
 @lru_cache(maxsize=1)

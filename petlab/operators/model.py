@@ -22,6 +22,8 @@ from petlab.operators.sinogram import SinogramProjector
 _BINS_AT_ONCE = 2**23
 _LINEAR_PART = ("projector", "factors", "line_factors", "support")
 
+Ready = dict[bytes, np.ndarray | None]  # sensitivities by their views; None for one that was taken
+
 
 @dataclass(frozen=True, eq=False)
 class _Linear:
@@ -35,7 +37,7 @@ class _Linear:
     patient: PatientFrame | None = None
     step: tuple["_Linear", Operator] | None = None  # the image passes through the second, and on to the first
     like: tuple["_Linear", float] | None = None  # its sensitivities are the first's, times the second
-    ready: dict[bytes, np.ndarray | None] = field(default_factory=dict)  # by views; None once it is taken
+    ready: Ready = field(default_factory=dict)
     kept: dict[str, Any] = field(default_factory=dict, init=False)
 
     def sensitivity(self, keep: bool) -> np.ndarray:
@@ -327,7 +329,7 @@ def sensitive_as(model: Model, other: Model, share: float) -> Model:
     return _model(model._linear.changed(like=(other._linear, share)), model.background)
 
 
-def making_sensitivities(model: Model, subsets: int, ready: dict[bytes, np.ndarray | None]) -> Iterator[None]:
+def making_sensitivities(model: Model, subsets: int, ready: Ready) -> Iterator[None]:
     """Steps that each add a subset's to `ready`. They start from the last, so as to meet a solver halfway."""
     for part, _ in reversed(model.subsets(subsets)):
         assert isinstance(part.projector, EventProjector)
@@ -336,7 +338,7 @@ def making_sensitivities(model: Model, subsets: int, ready: dict[bytes, np.ndarr
         yield
 
 
-def taking_sensitivities(model: Model, ready: dict[bytes, np.ndarray | None]) -> Model:
+def taking_sensitivities(model: Model, ready: Ready) -> Model:
     """The same model of events, which takes what `making_sensitivities` has made for its lines."""
     return _model(model._linear.changed(ready=ready), model.background)
 

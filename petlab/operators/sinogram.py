@@ -25,7 +25,6 @@ Work = Callable[[np.ndarray, int, int], None]
 
 _BUNDLE_RISE_MM = 2.0  # bundles whose rises are this close share their weights
 _PAIRS_IN_CACHE = 256  # or more, where a column is long
-_SLABS = 4  # cleared and filled at a time, while they are in the cache
 _NODES_PER_SIGMA = 3
 _LEAST_INTERVALS = 47  # small scanners can afford far better than a plane between nodes
 
@@ -81,26 +80,20 @@ class SheetSpace:
     def project(self, image: ArrayLike, work: Work, cost: int | np.ndarray, operations: float) -> None:
         """Run ``work(bordered image, start, stop)`` in threads."""
         given = as_floats("image", image, self.grid.shape, np.float32)[self._reached]
-        bordered = self._borrow()
-        slabs, inside = bordered.reshape(self.volume.nx, -1), self._inside(bordered)
-
-        def fill(start: int, stop: int) -> None:
-            for x in range(start, stop, _SLABS):
-                rows = np.s_[x : min(x + _SLABS, stop)]
-                slabs[1:-1][rows], inside[rows] = 0, given[rows]
-
-        slabs[0] = slabs[-1] = 0
-        in_threads(fill, len(given), operations=given.size)
+        spares = _spare_images(self.volume, is_border_clean=True)
+        bordered = self._borrow(spares)
+        inside = self._inside(bordered)
+        in_threads(lambda i, j: np.copyto(inside[i:j], given[i:j]), len(given), operations=given.size)
         in_threads(
             lambda start, stop: work(bordered, start, stop), cost, operations=operations, shares_each=4
         )
-        self._give_back(bordered)
+        spares.append(bordered)
 
     def backproject(self, work: Work, cost: int | np.ndarray, operations: float) -> np.ndarray:
         """Run ``work(bordered image, start, stop)`` in threads, each on its own image, and add those up."""
 
         def on_own_image(start: int, stop: int) -> np.ndarray:
-            bordered = self._borrow()
+            bordered = self._borrow(spares)
             bordered.fill(0)
             work(bordered, start, stop)
             return bordered
@@ -111,12 +104,13 @@ class SheetSpace:
             for other in others:
                 reached += other
 
+        spares = _spare_images(self.volume, is_border_clean=False)
         images = in_threads(on_own_image, cost, 4 * math.prod(self.volume[:3]), operations)
         total = np.empty(self.grid.shape, np.float32)
         if total[self._reached].size < total.size:
             total.fill(0)
         in_threads(add_up, len(total), operations=total.size)
-        self._give_back(*images)
+        spares.extend(images)
         return total
 
     def trace(
@@ -137,24 +131,21 @@ class SheetSpace:
             *as_timing(tof)[:2],
         )
 
-    def _borrow(self) -> np.ndarray:
+    def _borrow(self, spares: list[np.ndarray]) -> np.ndarray:
         """A flat image that starts on a cache line, as then does every column. Fresh memory is slow to touch."""
         size = math.prod(self.volume[:3])
         with suppress(IndexError):
-            return _spare_images(size).pop()
-        spare = np.empty(size + LANES, np.float32)
+            return spares.pop()
+        spare = np.zeros(size + LANES, np.float32)
         return spare[-(spare.ctypes.data // 4) % LANES :][:size]
-
-    def _give_back(self, *images: np.ndarray) -> None:
-        _spare_images(len(images[0])).extend(images)
 
     def _inside(self, bordered: np.ndarray) -> np.ndarray:
         columns = bordered.reshape(self.volume[:3])[1:-1, 1:-1]
         return columns[..., 0] if self.grid.ndim == 2 else columns[..., 1 : self.volume.top]
 
 
-@lru_cache(maxsize=2)
-def _spare_images(_size: int) -> list[np.ndarray]:
+@lru_cache(maxsize=4)
+def _spare_images(volume: Volume, is_border_clean: bool) -> list[np.ndarray]:
     return []
 
 
