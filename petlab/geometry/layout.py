@@ -152,6 +152,7 @@ class Bundles(SinogramLayout):
     """
 
     plane_mm: float
+    __eq__, __hash__ = object.__eq__, object.__hash__  # a layout's fields do not tell bundles apart
 
     def __init__(self, scanner: Scanner, plane_mm: float, tof: bool) -> None:
         super().__init__(scanner, span=1, tof=tof, tof_mashing=scanner.tof.n_bins if scanner.tof else 1)

@@ -218,9 +218,7 @@ class SinogramProjector(Operator):
             scanner = layout.scanner
             self.grid, self.geometry = (grid or scanner.grid(), layout if tof else layout.without_tof())
             self._space = scanner_space(scanner, self.grid)
-            self._pairs = _ring_pairs(
-                layout, self._space, layout.plane_mm if isinstance(layout, Bundles) else None
-            )
+            self._pairs = _ring_pairs(layout, self._space)
         self.tof = self.geometry.tof
         self.image_shape = self.grid.shape
         self._select(np.arange(len(self._space.lines)) if views is None else np.asarray(views))
@@ -287,9 +285,9 @@ class SinogramProjector(Operator):
 
 
 @lru_cache(maxsize=8)
-def _ring_pairs(layout: SinogramLayout, space: SheetSpace, bundled_mm: float | None) -> Pairs:
+def _ring_pairs(layout: SinogramLayout, space: SheetSpace) -> Pairs:
     ring_a, ring_b, plane = layout.ring_pairs
-    return by_rise(space.ring_planes[[ring_a, ring_b]], plane, space.plane_mm, bundled_mm is not None)
+    return by_rise(space.ring_planes[[ring_a, ring_b]], plane, space.plane_mm, isinstance(layout, Bundles))
 
 
 def by_rise(ends: np.ndarray, plane: np.ndarray, plane_mm: float, are_bundled: bool = False) -> Pairs:
