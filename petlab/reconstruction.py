@@ -11,6 +11,8 @@ from petlab.base.display import showing_progress
 from petlab.base.errors import PetlabError, holding_warnings, warn
 from petlab.data.image import Image
 from petlab.job import defaults
+from petlab.job.corrections import Corrections
+from petlab.job.first_run import compiling_ahead
 from petlab.job.frames import Whole, dynamic
 from petlab.job.head import for_frames
 from petlab.job.maps import warn_of_activity_outside
@@ -105,10 +107,11 @@ def _image(beds: Sequence[Data], settings: Settings, whole: Whole | None = None)
         study = given = correct(beds, settings)
         guides = read_guides(study)
         is_map_likely = whole is None and settings.joint.attenuation_from == "map"
-        with meanwhile(work_ahead(study) if is_map_likely else ()):
-            study = prepared(study, whole.mended if whole else None)
-        with meanwhile(work_ahead(study)):
-            study, unfiltered = solve(study, guides)
+        with compiling_ahead(isinstance(study.source, Corrections) and "scatter" in study.source.applied):
+            with meanwhile(work_ahead(study) if is_map_likely else ()):
+                study = prepared(study, whole.mended if whole else None)
+            with meanwhile(work_ahead(study)):
+                study, unfiltered = solve(study, guides)
         study, array = _finish(study, unfiltered)
         if settings.output.report is None:
             return study.image(array, warned)

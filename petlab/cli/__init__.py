@@ -13,6 +13,7 @@ from petlab.base.display import showing_progress
 from petlab.base.errors import PetlabError, PetlabWarning
 from petlab.cli import kinetics, recon, simulate, tools
 
+_SWITCH_S = 2e-4  # for the GIL: Python's 5 ms would stall a thread between two short kernels
 _COMMANDS = {
     tools.info: tools.info_arguments,
     recon.recon: recon.recon_arguments,
@@ -39,6 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         add_arguments(command)
         command.set_defaults(run=run)
     options = parser.parse_args(arguments)
+    sys.setswitchinterval(_SWITCH_S)
     atexit.register(gc.freeze)  # collecting garbage on the way out takes a tenth of a second
     try:
         with warnings.catch_warnings(), showing_progress(not getattr(options, "quiet", False)):

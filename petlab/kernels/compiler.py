@@ -1,6 +1,7 @@
 """How petlab's kernels are compiled."""
 
 import contextlib
+import gc
 import hashlib
 import inspect
 import pickle
@@ -40,6 +41,12 @@ def kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a part of a kernel into each of its callers."""
     return cast(Function, numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))
+
+
+def is_yet_to_be_stored(compiled: Any) -> bool:
+    """Whether a kernel has a place on disk, and no code there or in memory."""
+    files = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    return isinstance(files, _CodeFiles) and not compiled.signatures and not files.has_code()
 
 
 def _load(store: Any, signature: Any, context: Any) -> Any:
@@ -95,25 +102,44 @@ class _CodeFiles:
             finally:
                 scratch.unlink(missing_ok=True)
 
+    def has_code(self) -> bool:
+        with contextlib.suppress(OSError):
+            return any(
+                path.read_bytes().startswith(self._stamp) for path in self._folder.glob(f"{self._name}-*.nbc")
+            )
+        return False
+
     def flush(self) -> None:
         for path in self._folder.glob(f"{self._name}-*.nbc"):
             path.unlink(missing_ok=True)
 
 
 class _Announcer(event.Listener):
-    """Says, once, why the first use is slow. A kernel that is loaded from the disk raises no event."""
+    """Says, once, why the first use is slow, and pauses the collection of garbage.
+
+    A kernel that is loaded from the disk raises no event.
+    """
 
     has_spoken = False
+    _paused_for: Any = None
 
     def on_start(self, compilation: Any) -> None:
-        if not self.has_spoken and compilation.data["dispatcher"].py_func.__module__.startswith("petlab."):
+        dispatcher = compilation.data["dispatcher"]
+        if not dispatcher.py_func.__module__.startswith("petlab."):
+            return
+        if gc.isenabled():  # the compiler's many small objects would cost a twelfth of its time
+            self._paused_for = dispatcher
+            gc.disable()
+        if not self.has_spoken:
             self.has_spoken = True
             announce(
                 "petlab is compiling its kernels for this processor. That takes some seconds, and is done once."
             )
 
     def on_end(self, compilation: Any) -> None:
-        pass
+        if compilation.data["dispatcher"] is self._paused_for:
+            self._paused_for = None
+            gc.enable()
 
 
 event.register("numba:compile", _Announcer())

@@ -14,7 +14,7 @@ def multiply(
     bottom: np.ndarray,
     shares: np.ndarray,
 ) -> None:
-    """Set `result` to each plane's share of the way to image · top / bottom, and raise `most` to each plane's largest."""
+    """Set `result` to each plane's share of the way to image · top / bottom, and `most` to the plane's largest."""
     one = result.dtype.type(1)
     for row in range(result.shape[0]):
         for z in range(result.shape[1]):
