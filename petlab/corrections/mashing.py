@@ -63,7 +63,9 @@ class Mashing:
             counts = np.zeros(0, np.float32) if some.counts is None else some.counts
             count_events(total, some.view, some.radial, some.ring_a, some.ring_b, tof_bin, counts, *tables)
         by_view = total.reshape(coarse.n_views, coarse.n_radial, n_planes, n_bins)
-        return np.ascontiguousarray(by_view.transpose(3, 0, 2, 1)).reshape(self.layout.shape)
+        out = np.empty((n_bins, coarse.n_views, n_planes, coarse.n_radial), np.float32)
+        in_threads(lambda i, j: np.copyto(out[:, i:j], by_view[i:j].transpose(3, 0, 2, 1)), coarse.n_views)
+        return out.reshape(self.layout.shape)
 
     @cached_property
     def _lines(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -151,7 +152,7 @@ class ScatterSimulation:
         )
 
         # Either photon may be the one that scatters. No decay appears beyond a detector.
-        table, per_unit = table[..., PROFILE_BINS:-PROFILE_BINS], self._per_unit_efficiency()[..., None]
+        table, per_unit = table[..., PROFILE_BINS:-PROFILE_BINS], self._per_unit_efficiency[..., None]
         both = np.empty((n_around, n_around, n_rings, n_rings, table.shape[-1]), np.float32)
 
         def add_up(start: int, stop: int) -> None:
@@ -180,6 +181,7 @@ class ScatterSimulation:
             array = np.concatenate([low, array[..., 1:-1], high], axis=2)
         return np.ascontiguousarray(np.pad(array, 1))
 
+    @cached_property
     def _per_unit_efficiency(self) -> np.ndarray:
         """Length² over both cosines: one over the geometric part of a line's efficiency for trues."""
         ends = self._detectors.reshape(-1, 3)

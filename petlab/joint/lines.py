@@ -1,6 +1,7 @@
 """The data grouped by line of response, as the joint methods need them, and what those methods yield."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from petlab.algorithms.objective import Counts, Models, divide, measurements, mu
 from petlab.base.errors import PetlabError
 from petlab.geometry import Grid, SinogramLayout
 from petlab.kernels.joint import weigh_bins
-from petlab.kernels.threads import in_threads
+from petlab.kernels.threads import each_in_threads, in_threads
 from petlab.operators import EventProjector, Model, Operator, SinogramProjector, Warp
 from petlab.operators.model import every_line, factors_of_lines, part_of
 
@@ -252,6 +253,15 @@ def lines_by_subset(
         for (lines,), (_, index) in zip(parts, whole.subsets(subsets), strict=True):
             lines.source = part_of(source, whole, index)
     return parts
+
+
+def with_blanks(
+    parts: Iterable[list[Lines]], activity: np.ndarray
+) -> Iterator[tuple[list[Lines], list[Blank]]]:
+    """Each subset with its blanks. Other threads make the next ones while the caller works on this."""
+    listed = list(parts)
+    held_bytes = sum(4 * math.prod(lines.model.projector.data_shape) for part in listed for lines in part)
+    return each_in_threads(lambda part: (part, [lines.blank(activity) for lines in part]), listed, held_bytes)
 
 
 def activity_step(

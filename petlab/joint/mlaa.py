@@ -13,7 +13,7 @@ from petlab.algorithms.priors import PairPrior
 from petlab.base.errors import PetlabError, non_negative
 from petlab.corrections.attenuation import WATER_PER_MM
 from petlab.data.image import blurred
-from petlab.joint.lines import Blank, Estimate, Lines, activity_step, lines_by_subset, summed
+from petlab.joint.lines import Blank, Estimate, Lines, activity_step, lines_by_subset, summed, with_blanks
 from petlab.joint.scales import (
     KnownFactors,
     KnownTotal,
@@ -217,8 +217,7 @@ def mlaa(
                 activity = activity * scale._factor(
                     [blanks[0].lines], survivals[:1], [np.s_[step.subset :: subsets]]
                 )
-            for turn in itertools.islice(turns, mu_steps):
-                blanks = [lines.blank(activity) for lines in turn]
+            for turn, blanks in with_blanks(itertools.islice(turns, mu_steps), activity):
                 mu = ascent.step(mu, *derivatives(turn, blanks, mu, exact), free)
             if isinstance(scale, SoftTissue):
                 mu = np.where(free, mu * scale._multiplier(mu, inside, grid), mu)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from petlab.algorithms.objective import Counts, Models, first_image, split, steps
 from petlab.base.errors import non_negative
 from petlab.geometry import Grid
-from petlab.joint.lines import Blank, Estimate, Lines, activity_step, lines_by_subset
+from petlab.joint.lines import Blank, Estimate, Lines, activity_step, lines_by_subset, with_blanks
 from petlab.joint.mlaa import derivatives, newton_step, require_steps
 from petlab.kernels.threads import each_in_threads
 from petlab.operators import GaussianBlur, Warp
@@ -189,8 +189,7 @@ def mlrr(
                 [lines.survival(current) for lines in part],
             )
             activity = activity_step(activity, part, blanks, survivals)
-            for turn in itertools.islice(turns, mu_steps):
-                blanks = [lines.blank(activity) for lines in turn]
+            for turn, blanks in with_blanks(itertools.islice(turns, mu_steps), activity):
                 if step.iteration < rigid_iterations:
                     registration.rigid_step(given, *_rigid_terms(turn, blanks, current, exact))
                 else:

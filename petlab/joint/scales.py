@@ -12,6 +12,7 @@ from petlab.base.errors import PetlabError, non_negative
 from petlab.corrections.attenuation import WATER_PER_MM
 from petlab.data.image import Image
 from petlab.geometry import Grid
+from petlab.kernels.threads import each_in_threads
 from petlab.operators import GaussianBlur
 
 _OUTLINE_FWHM_MM = 12.0
@@ -70,7 +71,8 @@ class SoftTissue:
     def _multiplier(self, mu: np.ndarray, body: np.ndarray, grid: Grid) -> float:
         blur = GaussianBlur(grid, _SMOOTHING_MM)
         # Dividing by the blurred outline keeps the air from darkening the skin.
-        smooth = blur.forward(mu * body)[body] / blur.forward(body.astype(mu.dtype))[body]
+        matter, outline = each_in_threads(blur.forward, [mu * body, body.astype(mu.dtype)])
+        smooth = matter[body] / outline[body]
         level = float(np.percentile(smooth, self.percentile)) if body.any() else 0.0
         return self.mu_per_mm / level if level > 0 else 1.0
 

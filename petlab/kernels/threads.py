@@ -41,7 +41,7 @@ def in_threads(
     n_threads = _threads(most, private_bytes)
     if n_threads == 1:
         return [work(0, n_items)]
-    n_shares = int(min(n_threads * shares_each, most))
+    n_shares = n_threads * int(min(shares_each, most / n_threads))
     shares = np.arange(1, n_shares) / n_shares
     cuts = np.searchsorted(cost, shares * cost[-1]) if isinstance(cost, np.ndarray) else shares * n_items
     edges = [0, *map(int, cuts), n_items]

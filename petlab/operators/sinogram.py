@@ -250,7 +250,7 @@ class SinogramProjector(Operator):
         n_bins, n_planes = (self.tof.n_bins if self.tof else 1, self._pairs.n_planes)
         self._full_shape = (n_bins, len(views), n_planes, n_radial)
         volume = self._space.volume
-        operations = len(views) * n_radial * volume.nx * max(volume.depth, n_planes) / 2
+        operations = len(views) * n_radial * volume.nx * max(volume.depth, n_planes * math.sqrt(n_bins)) / 2
         self._effort = (len(views) * math.ceil(n_radial / LANES), operations)
         planes = (n_planes,) if len(self._space.ring_planes) > 1 else ()
         self.data_shape = (*((n_bins,) if self.tof else ()), len(views), *planes, n_radial)
