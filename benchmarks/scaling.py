@@ -17,20 +17,17 @@ stream = lambda: itertools.chain.from_iterable(scan.stream() for _ in range(time
 longer = dataclasses.replace(scan, stream=stream, kept_fraction=float(times))
 petlab.reconstruct(longer, voxel_mm=float(sys.argv[4]) if sys.argv[4:] else None, progress=False).save(sys.argv[2])
 """
-# A job's time outside its pools of threads is serial.
+# A job's time outside the work that it offers to other threads is serial.
 _SERIAL = """
 import sys, time
 start, shared = time.perf_counter(), [0.0]
 import petlab.cli
 from petlab.kernels import threads
-class Timed(threads.ThreadPoolExecutor):
-    def __init__(self, *arguments):
-        super().__init__(*arguments)
-        shared[0] -= time.perf_counter()
-    def shutdown(self, *arguments, **keywords):
-        super().shutdown(*arguments, **keywords)
-        shared[0] += time.perf_counter()
-threads.ThreadPoolExecutor = Timed
+def timed(*arguments, shared_out=threads._shared_out):
+    shared[0] -= time.perf_counter()
+    yield from shared_out(*arguments)
+    shared[0] += time.perf_counter()
+threads._shared_out = timed
 petlab.cli.main(["recon", sys.argv[1], "-o", sys.argv[2], "--quiet"])
 print(f"{time.perf_counter() - start - shared[0]:.1f} s of the job are serial, whatever the threads.")
 """

@@ -1,5 +1,6 @@
 """Time and peak memory of whole jobs on the simulated SIGNA scan, as whole processes."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -7,6 +8,9 @@ import tempfile
 import time
 from pathlib import Path
 
+import petlab
+
+_TURNS, _ONE_THREAD = 5, {"NUMBA_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _ROW = "{:<44}{:>8}{:>10}{:>10}"
 # The same events, moved by up to three rings as the body breathes. A photon simulation would take minutes.
 _BREATHING = """
@@ -34,6 +38,10 @@ def run_python(*arguments: str | Path, **environment: str) -> tuple[float, float
     return time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
+def _best(*arguments: str | Path) -> tuple[float, float]:
+    return min(run_python(*arguments) for _ in range(3))
+
+
 def main() -> float | None:
     """Print the table, and return the seconds of the default job."""
     data = Path(os.environ.get("PETLAB_DATA", ""), "signa-phantom")
@@ -46,7 +54,18 @@ def main() -> float | None:
         output, guide = f"{folder}/pet.nii.gz", ("--guide", data / "mr_guide.nii.gz")
         recon = ("-m", "petlab", "recon", data / "scan", "-o", output, "--quiet")
         print(_ROW.format("petlab recon signa-phantom/scan", "Seconds", "Relative", "Peak GB"))
-        usual = min(run_python(*recon) for _ in range(3))  # the first may have to compile
+        compileall.compile_dir(Path(petlab.__file__).parent, quiet=1)  # as pip does
+        run_python(*recon)  # which may have to compile the kernels
+        # In turns, so that a slow spell of the machine falls on all alike.
+        turns = [
+            (
+                run_python(*recon),
+                run_python(*recon, **_ONE_THREAD),
+                run_python(*recon, NUMBA_CACHE_DIR=f"{folder}/{turn}"),
+            )
+            for turn in range(_TURNS)
+        ]
+        usual, alone, first = map(min, zip(*turns, strict=True))
 
         def report(name: str, measured: tuple[float, float], unit_s: float = usual[0]) -> None:
             print(
@@ -55,30 +74,22 @@ def main() -> float | None:
             )
 
         report("No options", usual)
-        report(
-            "One thread",
-            min(run_python(*recon, NUMBA_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1") for _ in range(2)),
-        )
-        report(
-            "First run, with compilation",
-            min(run_python(*recon, NUMBA_CACHE_DIR=f"{folder}/{n}") for n in range(2)),
-        )
-        for algorithm in ("kem", "hkem"):
+        report("One thread", alone)
+        report("First run, with compilation", first)
+        for algorithm in ("kem", "hkem", "mlaa", "mlacf", "mlrr"):
             report(
                 f"--algorithm {algorithm}",
-                min(run_python(*recon, "--algorithm", algorithm, *guide) for _ in range(2)),
+                _best(*recon, "--algorithm", algorithm, *guide * ("kem" in algorithm)),
             )
-        for algorithm in ("mlaa", "mlacf", "mlrr"):
-            report(f"--algorithm {algorithm}", run_python(*recon, "--algorithm", algorithm))
         breathing, trace = f"{folder}/breathing.h5", f"{folder}/trace.csv"
         run_python("-c", _BREATHING, data / "scan", breathing, trace)
         gated = ("-m", "petlab", "recon", breathing, "-o", output, "--quiet")
-        plain = run_python(*gated)
+        plain = _best(*gated)
         report("Made to breathe, no options", plain)
         report(
             "--algorithm mcir, against that",
-            run_python(*gated, "--algorithm=mcir", "--trace", trace),
+            _best(*gated, "--algorithm=mcir", "--trace", trace),
             plain[0],
         )
-        report("import petlab", min(run_python("-c", "import petlab") for _ in range(3)))
+        report("import petlab", _best("-c", "import petlab"))
     return usual[0]

@@ -69,3 +69,30 @@ def test_a_read_only_installation_uses_the_users_folder_or_none(tmp_path):
     assert run(tmp_path, XDG_CACHE_HOME=tmp_path / "mine") == "2 1.5 compiled"
     assert run(tmp_path, XDG_CACHE_HOME=tmp_path / "mine") == "2 1.5 loaded"
     assert run(tmp_path, XDG_CACHE_HOME=blocked) == "2 1.5 compiled"
+
+
+AHEAD = """
+import time, numba, numpy as np, petlab
+from job.known import RINGS, disc, lines_of, scan_of, seen
+from petlab.job import first_run
+from petlab.kernels import compiler, corrections, sheets, updates
+later = [sheets.project_events, updates.multiply, corrections.add_single_scatter, corrections.interpolate_events]
+numba.get_num_threads, deadline = lambda: 2, time.monotonic() + 200
+with first_run.compiling_ahead(True):
+    while any(map(compiler.is_yet_to_be_stored, later)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+lines = lines_of(RINGS)
+petlab.reconstruct(scan_of(lines, seen(lines)), attenuation=disc(), progress=False)
+print(*(len(kernel.stats.cache_misses) for kernel in [*later, sheets.claim_places]))
+"""
+
+
+@pytest.mark.slow
+def test_a_second_process_compiles_the_very_kernels_that_a_first_job_needs(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-c", AHEAD],
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout.split() == ["0", "0", "0", "0", "1"], done.stderr

@@ -168,7 +168,7 @@ class ScatterSimulation:
         """An image, the box in x and y beyond which it interpolates to zero, its voxels, and the bins along a ray."""
         rows = [np.asarray(bordered.any(axis=axes)) for axes in ((1, 2), (0, 2))]
         box = [(row.argmax() - (len(row) + 1) / 2, (len(row) + 1) / 2 - row[::-1].argmax()) for row in rows]
-        return bordered, box * self._voxel_mm[:2, None], self._voxel_mm, self._bin_mm
+        return bordered, np.multiply(box, self._voxel_mm[:2, None]), self._voxel_mm, self._bin_mm
 
     def _bordered(self, image: Image) -> np.ndarray:
         array = np.maximum(image.resample(self.grid).array, 0).astype(np.float32)

@@ -255,7 +255,7 @@ class _Holding:
         self._stream, self._held = stream, list[Events]()
 
     def __call__(self) -> Iterator[Events]:
-        pieces, total = [], 0
+        pieces, total = list[Events](), 0
         for piece in self._held or self._stream():
             total += len(piece)
             pieces = [*pieces, piece] if total < MOST_HELD else []

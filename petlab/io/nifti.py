@@ -181,8 +181,10 @@ def write_fields(warps: Sequence[Warp], path: Path) -> None:
 
 def _write(nifti: Any, path: Path) -> None:
     """Threads compress the pieces of one gzip stream. Not every reader takes several streams."""
+    import nibabel
+
     if not path.name.lower().endswith(".gz"):
-        nifti.to_filename(path)
+        nibabel.save(nifti, path)
         return
     data = memoryview(nifti.to_bytes())
 

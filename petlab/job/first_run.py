@@ -43,7 +43,7 @@ def compiling_ahead(is_wanted: bool) -> Iterator[None]:
 def use_kernels() -> None:
     """Call them on a tiny problem, in the order in which a job will want them."""
     scanner = Scanner.cylinder(16, 2, tof_fwhm_ps=400)
-    events, grid = Events(scanner, [0], [0], [0], [0], [0]), scanner.grid()
+    events, grid = Events(scanner, *np.zeros((5, 1), int)), scanner.grid()
     ones = np.ones(grid.shape, np.float32)
     EventProjector(events, grid).forward(multiplied(ones, ones, ones))
     single_scatter(Image(ones, grid), Image(0 * ones, grid), scanner).before_efficiency(events)

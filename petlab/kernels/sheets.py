@@ -49,8 +49,8 @@ class Volume(NamedTuple):
 # Joseph's steps along a line from A to B, one for each plane of the image's axis nearest to it. Strides are in the
 # flat image. `side` and `node` are the first step's fractional column in its plane, and its fractional node.
 LINE = np.dtype(
-    [(name, np.int64) for name in ("start", "stride", "side_stride")]
-    + [(name, np.int32) for name in ("n_steps", "last_side", "first_node", "end_node")]
+    [(name, np.int64) for name in ("start", "stride", "side_stride", "first_node", "end_node")]
+    + [(name, np.int32) for name in ("n_steps", "last_side")]
     + [(name, np.float32) for name in ("side", "side_slope", "node", "node_slope", "step_mm", "length_mm")]
 )
 
@@ -78,7 +78,7 @@ def plan_lines(ends: np.ndarray, length_mm: np.ndarray, volume: Volume) -> np.nd
     )
     columns = (
         first * stride, way * stride, side_stride,
-        n_steps, side_size - 2, np.where(n_steps, first_node, volume.intervals), np.where(n_steps, last_node + 2, 0),
+        np.where(n_steps, first_node, volume.intervals), np.where(n_steps, last_node + 2, 0), n_steps, side_size - 2,
         side + (first - start) * slope, way * slope, node, node_slope, length_mm / abs(run), length_mm,
     )  # fmt: skip
     lines = np.empty(length_mm.shape, LINE)
@@ -322,7 +322,7 @@ def project_events(
     origin = depth * 0  # a literal would have its callees compiled a second time
     for number in range(len(lines)):
         line = lines[number]
-        first_node, end_node = np.intp(line.first_node), np.intp(line.end_node)
+        first_node, end_node = line.first_node, line.end_node
         list_steps(line, whole, shares)
         clear(sheet, (first_node if adjoint or depth == 1 else end_node) * depth, (end_node + 1) * depth + 1)
         if depth == 1 and not adjoint:

@@ -131,10 +131,7 @@ def _add(packed: np.ndarray, at: int, upper_share: Any, values: Any) -> None:
 def _node_range(lines: np.ndarray, volume: Volume) -> tuple[int, int]:
     first_node, end_node = volume.intervals, 0
     for lane in range(len(lines)):
-        first_node, end_node = (
-            min(first_node, np.intp(lines[lane].first_node)),
-            max(end_node, np.intp(lines[lane].end_node)),
-        )
+        first_node, end_node = min(first_node, lines[lane].first_node), max(end_node, lines[lane].end_node)
     return first_node, end_node
 
 
@@ -157,7 +154,7 @@ def _exchange(
     shares: np.ndarray,
 ) -> None:
     """Set `packed` [node, z, line] from the image along some lines or, for the adjoint, add it to the image."""
-    spacing = np.intp(LANES)
+    spacing = depth * 0 + LANES  # a literal would have its callees compiled a second time
     if depth > 1 and adjoint:
         _transpose(packed, nodes, depth)
     for lane in range(len(lines)):

@@ -37,7 +37,8 @@ def in_threads(
     ``numba.set_num_threads`` sets the most. Work that is already in a thread is not shared again.
     """
     n_items = len(cost) - 1 if isinstance(cost, np.ndarray) else cost
-    most = min(n_items, operations / _LEAST_OPERATIONS)
+    # A private array takes about an operation for each four bytes, to clear it and to add it to the others.
+    most = min(n_items, operations / _LEAST_OPERATIONS, max(2, 4 * operations / max(private_bytes, 1)))
     n_threads = _threads(most, private_bytes)
     if n_threads == 1:
         return [work(0, n_items)]

@@ -1,6 +1,7 @@
 import gzip
 import json
 import tracemalloc
+import zlib
 from dataclasses import replace
 
 import nibabel
@@ -165,3 +166,16 @@ def test_a_header_that_claims_too_much_takes_no_memory(tmp_path, rng, name):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5e7
+
+
+def test_a_large_compressed_image_is_one_gzip_stream(tmp_path, rng):
+    image = Image(rng.random((100, 90, 80), np.float32), Grid((100, 90, 80), 2.0))
+    for name in ("a.nii", "a.nii.gz"):
+        image.save(tmp_path / name)
+    stream = zlib.decompressobj(16 + zlib.MAX_WBITS)  # which checks the sum and the length
+    assert stream.decompress((tmp_path / "a.nii.gz").read_bytes()) == (tmp_path / "a.nii").read_bytes()
+    assert stream.eof
+    assert not stream.unused_data
+    np.testing.assert_array_equal(
+        SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(tmp_path / "a.nii.gz")).T, image.array
+    )

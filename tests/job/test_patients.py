@@ -45,6 +45,35 @@ def test_cut_off_arms_are_put_back_unless_the_map_is_to_be_kept(data):
     assert trunk_and_arm(kept)[1] < 0.75
 
 
+@pytest.mark.filterwarnings("ignore:.*truncated")
+@pytest.mark.parametrize(("cut_mm", "psf_mm", "made"), [(np.inf, None, 4), (np.inf, 9, 4), (68, None, 8)])
+def test_sensitivities_made_ahead_are_used_unless_the_map_is_then_completed(
+    monkeypatch, cut_mm, psf_mm, made
+):
+    scan, settings = (
+        scan_of(LINES, counts_of(LINES)),
+        SETTINGS | {"attenuation": map_of(cut_mm=cut_mm), "psf_mm": psf_mm},
+    )
+    grids, backproject = [], petlab.operators.model._backproject_every_line
+    monkeypatch.setattr(petlab.reconstruction, "work_ahead", lambda _: ())
+    plain = python(scan, **settings)
+
+    def at_once(study):
+        assert study.source.prompts
+        steps = list(petlab.job.solvers.work_ahead(study))
+        assert len(steps) == 4
+        return steps
+
+    def counted(model, projector):
+        grids.append(projector.grid)
+        return backproject(model, projector)
+
+    monkeypatch.setattr(petlab.reconstruction, "work_ahead", at_once)
+    monkeypatch.setattr(petlab.operators.model, "_backproject_every_line", counted)
+    np.testing.assert_array_equal(python(scan, **settings).array, plain.array)
+    assert grids.count(RING.grid(5.0)) == made
+
+
 def test_without_tof_a_cut_map_is_named_and_left():
     lines = lines_of(RING, tof=False)
     with pytest.warns(PetlabWarning, match="truncated.*without time of flight"):

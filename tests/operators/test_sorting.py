@@ -1,7 +1,7 @@
+import copy
 import pickle
 from dataclasses import replace
 
-import numba
 import numpy as np
 import pytest
 from scans import SCANNER
@@ -9,7 +9,6 @@ from scans import SCANNER
 import petlab
 from petlab import EventProjector, Events, PetlabError
 from petlab.base import errors as memory
-from petlab.kernels import threads
 from petlab.operators import events as sorting
 
 
@@ -42,14 +41,19 @@ def test_a_list_that_changes_or_cannot_fit_is_refused(pieces, monkeypatch):
         sorting.sorted_events(lambda: pieces)
 
 
-def test_private_images_are_bounded_on_a_large_machine_and_threads_do_not_nest(monkeypatch):
-    monkeypatch.setattr(numba, "get_num_threads", lambda: 64)
-    shares = threads.in_threads(
-        lambda *share: (share, threads.in_threads(lambda *inner: inner, 9)), 640, 10**8
-    )
-    assert len(shares) == 10
-    assert [share for share, _ in shares] == [(n, n + 64) for n in range(0, 640, 64)]
-    assert all(inner == [(0, 9)] for _, inner in shares)
+def test_a_short_list_that_is_held_is_read_once_but_a_long_one_or_a_copy_again(pieces, monkeypatch):
+    reads, whole = [], Events.concatenate(pieces)
+    scan = petlab.Scan(scanner=SCANNER, duration_s=1.0, stream=lambda: reads.append(1) or pieces).holding()
+    next(iter(scan.stream()))  # a part is not the whole
+    for _ in range(3):
+        np.testing.assert_array_equal(scan.events().radial, whole.radial)
+    assert len(reads) == 2
+    copy.deepcopy(scan).events()
+    assert len(reads) == 3
+    monkeypatch.setattr("petlab.data.scan.MOST_HELD", len(whole))
+    long = copy.deepcopy(scan)
+    assert [len(long.events()) for _ in range(2)] == [len(whole)] * 2
+    assert len(reads) == 5
 
 
 def test_dense_counts_without_tof_take_the_sinogram_path_to_the_same_image(pieces, monkeypatch):
