@@ -75,15 +75,15 @@ AHEAD = """
 import time, numba, numpy as np, petlab
 from job.known import RINGS, disc, lines_of, scan_of, seen
 from petlab.job import first_run
-from petlab.kernels import compiler, corrections, sheets, updates
-later = [sheets.project_events, updates.multiply, corrections.add_single_scatter, corrections.interpolate_events]
+from petlab.kernels import compiler, corrections, events, updates
+later = [events.project_events, updates.multiply, corrections.add_single_scatter, corrections.interpolate_events]
 numba.get_num_threads, deadline = lambda: 2, time.monotonic() + 200
 with first_run.compiling_ahead(True):
     while any(map(compiler.is_yet_to_be_stored, later)) and time.monotonic() < deadline:
         time.sleep(0.1)
 lines = lines_of(RINGS)
 petlab.reconstruct(scan_of(lines, seen(lines)), attenuation=disc(), progress=False)
-print(*(len(kernel.stats.cache_misses) for kernel in [*later, sheets.claim_places]))
+print(*(len(kernel.stats.cache_misses) for kernel in [*later, events.claim_places]))
 """
 
 

@@ -13,7 +13,7 @@ from petlab.geometry.grid import Grid, grid_covering
 from petlab.geometry.scanner import Scanner, TimeOfFlight
 
 _MOST_LINES = 500_000_000  # more than the mMR has
-_BUNDLE_WIDTH = 0.5  # the ring differences that one holds, over the least of them
+_BUNDLE_WIDTH = 0.25  # the ring differences that one holds, over the least of them
 _VIEWS_IN_A_SUM = 47
 
 
@@ -164,8 +164,11 @@ class Bundles(SinogramLayout):
 
     def _segment(self, difference: np.ndarray) -> np.ndarray:
         edges = [0]
+        width = _BUNDLE_WIDTH * (
+            1 if has_too_many_lines(self.scanner) else 2
+        )  # others use them for rough images
         while edges[-1] <= self.max_ring_difference:  # even widths hold as many odd sums as even ones
-            edges.append(edges[-1] + max(1, 2 * round(edges[-1] * _BUNDLE_WIDTH / 2)))
+            edges.append(edges[-1] + max(1, 2 * round(edges[-1] * width / 2)))
         return np.sign(difference) * (np.searchsorted(edges, abs(difference), "right") - 1)
 
     def _slice(self, ring_a: np.ndarray, ring_b: np.ndarray) -> np.ndarray:

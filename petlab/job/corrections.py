@@ -30,12 +30,7 @@ from petlab.job.sources import Rebinnable, Source
 from petlab.kernels.threads import each_in_threads
 from petlab.operators import EventProjector, Model, SinogramProjector
 from petlab.operators.events import sorted_events
-from petlab.operators.model import (
-    checked_counts,
-    of_patient,
-    sensitive_as,
-    taking_sensitivities,
-)
+from petlab.operators.model import checked_counts, of_patient, sensitive_as, taking_sensitivities
 
 _EVENTS_AT_ONCE = 2**20
 _LEAN_EVENTS = 150_000_000

@@ -210,17 +210,15 @@ def project_sinogram(
         row = view * pairs.n_planes * n_radial + radial
         for chunk in range(len(pairs.chunks) - 1):
             first_rise, end_rise = pairs.chunks[chunk], pairs.chunks[chunk + 1]
+            first = pairs.starts[first_rise]
             for rise in range(first_rise, end_rise):
                 stretch = _stretch(pairs.rises_mm[rise], flat_mm)
                 store(stretches, rise * LANES, stretch)
                 for pair in range(pairs.starts[rise], pairs.starts[rise + 1]):
                     at = row + pairs.plane[pair] * n_radial
                     given = load_first(bins, at, count) if adjoint else splat(0)
-                    store(
-                        values, (pair - pairs.starts[first_rise]) * LANES, given * stretch * pairs.lines[pair]
-                    )
+                    store(values, (pair - first) * LANES, given * stretch * pairs.lines[pair])
                     prefetch(bins, at + 2 * LANES - 1)  # for the next block
-            first = pairs.starts[first_rise]
             longest_mm = flat_mm * load(stretches, (end_rise - 1) * LANES)
 
             for node in range(nodes[0], nodes[1]):
@@ -250,12 +248,8 @@ def project_sinogram(
 
             for rise in range(first_rise, first_rise if adjoint else end_rise):
                 for pair in range(pairs.starts[rise], pairs.starts[rise + 1]):
-                    total = (
-                        load(values, (pair - first) * LANES)
-                        * load(stretches, rise * LANES)
-                        * pairs.lines[pair]
-                    )
-                    add_first(bins, row + pairs.plane[pair] * n_radial, count, total)
+                    total = load(values, (pair - first) * LANES) * load(stretches, rise * LANES)
+                    add_first(bins, row + pairs.plane[pair] * n_radial, count, total * pairs.lines[pair])
         if adjoint:
             _exchange(adjoint, image, block_lines, nodes, depth, packed, whole, shares)
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from petlab.base.errors import PetlabError, require_memory
 from petlab.geometry import Events, Grid, Scanner
 from petlab.geometry.events import MOST_HELD
-from petlab.kernels.sheets import claim_places, project_events
+from petlab.kernels.events import claim_places, project_events
 from petlab.kernels.threads import in_threads
 from petlab.operators.base import Operator, as_floats, every_nth
 from petlab.operators.sinogram import as_timing, scanner_space
