@@ -262,7 +262,7 @@ def prefetch(_typing: Any, array: Any, _index: Any) -> Any:
 
     def generate(context: Any, builder: Any, _sig: Any, args: Any) -> None:
         address, whole = _address(context, builder, array, args[0], args[1], ir.IntType(8)), _INTS.element
-        hints = whole(1), whole(2), whole(1)  # to write, in the second level, as data
+        hints = whole(0), whole(2), whole(1)  # to read, in the second level, as data
         _call(builder, "prefetch.p0", ir.VoidType(), address, *hints)
 
     return types.void(array, types.intp), generate

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from petlab.kernels.compiler import inline
+from petlab.kernels.compiler import inline, kernel
 from petlab.kernels.lanes import (
     LANES,
+    add_first,
     lane_numbers,
     load,
+    load_first,
     maximum,
     minimum,
     prefetch,
@@ -227,6 +229,26 @@ def cross_plane(
             value = image[near] * near_share + image[far] * far_share
             sheet[this] += value * weight
             sheet[after] += value * next_weight
+
+
+@kernel
+def drain(
+    image: np.ndarray, volume: Volume, total: np.ndarray, first_plane: int, start: int, stop: int
+) -> None:
+    """Add slabs ``start:stop`` of the inside of an image to `total` [x, y, z], and clear them and their border."""
+    low, planes = (1, volume.top - 1) if volume.top else (0, 1)
+    slab = volume.ny * volume.depth
+    for x in range(start, stop):
+        for y in range(total.shape[1]):
+            source, target = (
+                (x + 1) * slab + (y + 1) * volume.depth + low,
+                (x * total.shape[1] + y) * total.shape[2] + first_plane,
+            )
+            for z in range(0, planes, LANES):
+                count = min(LANES, planes - z)
+                add_first(total, target + z, count, load_first(image, source + z, count))
+        for index in range((x + (x > 0)) * slab, (x + 2 + (x == len(total) - 1)) * slab):
+            image[np.uintp(index)] = 0
 
 
 @inline

@@ -16,7 +16,7 @@ from petlab.geometry import Events, Grid, ParallelBeam, Scanner, SinogramLayout,
 from petlab.geometry.layout import Bundles, as_layout
 from petlab.kernels.lanes import LANES
 from petlab.kernels.lines import project_lines
-from petlab.kernels.sheets import Timing, Volume, plan_lines
+from petlab.kernels.sheets import Timing, Volume, drain, plan_lines
 from petlab.kernels.sinograms import Pairs, project_sinogram, project_tof_sinogram
 from petlab.kernels.threads import in_threads
 from petlab.operators.base import Operator, as_floats, every_nth
@@ -25,6 +25,7 @@ Work = Callable[[np.ndarray, int, int], None]
 
 _BUNDLE_RISE_MM = 2.0  # bundles whose rises are this close share their weights
 _PAIRS_IN_CACHE = 256  # or more, where a column is long
+_SLABS = 12  # added up at a time, while their sum is in the cache
 _NODES_PER_SIGMA = 3
 _LEAST_INTERVALS = 47  # small scanners can afford far better than a plane between nodes
 
@@ -52,6 +53,7 @@ class SheetSpace:
             )
         self.grid = grid
         self._reached: Any = Ellipsis
+        self._first_plane = 0
         self.border_mm = border_mm = grid.affine[:-1, -1] - grid.voxel_mm
         ends = (line_ends_mm - border_mm[:2]) / grid.voxel_mm[:2]
         length_mm = np.linalg.norm(line_ends_mm[..., 1, :] - line_ends_mm[..., 0, :], axis=-1)
@@ -66,6 +68,7 @@ class SheetSpace:
             stop = int(np.clip(math.ceil(reach.max()), first + 1, grid.shape[2]))
             border_mm[2] += first * self.plane_mm
             self._reached, self.ring_planes, top = np.s_[:, :, first:stop], planes - first, stop - first + 1
+            self._first_plane = first
             depth = LANES * max(2, math.ceil((top + 2) / LANES))
         # No line may climb more than a plane between nodes, and the TOF profile must be well sampled.
         intervals = (
@@ -80,7 +83,7 @@ class SheetSpace:
     def project(self, image: ArrayLike, work: Work, cost: int | np.ndarray, operations: float) -> None:
         """Run ``work(bordered image, start, stop)`` in threads."""
         given = as_floats("image", image, self.grid.shape, np.float32)[self._reached]
-        spares = _spare_images(self.volume, is_border_clean=True)
+        spares = _spare_images(self.volume, is_empty=False)
         bordered = self._borrow(spares)
         inside = self._inside(bordered)
         in_threads(lambda i, j: np.copyto(inside[i:j], given[i:j]), len(given), operations=given.size)
@@ -94,21 +97,19 @@ class SheetSpace:
 
         def on_own_image(start: int, stop: int) -> np.ndarray:
             bordered = self._borrow(spares)
-            bordered.fill(0)
             work(bordered, start, stop)
             return bordered
 
         def add_up(start: int, stop: int) -> None:
-            first, *others = (self._inside(image)[start:stop] for image in images)
-            reached = np.add(first, others.pop() if others else 0, out=total[self._reached][start:stop])
-            for other in others:
-                reached += other
+            for slab in range(start, stop, _SLABS):
+                end = min(slab + _SLABS, stop)
+                total[slab:end] = 0
+                for image in images:
+                    drain(image, self.volume, np.atleast_3d(total), self._first_plane, slab, end)
 
-        spares = _spare_images(self.volume, is_border_clean=False)
+        spares = _spare_images(self.volume, is_empty=True)
         images = in_threads(on_own_image, cost, 4 * math.prod(self.volume[:3]), operations)
         total = np.empty(self.grid.shape, np.float32)
-        if total[self._reached].size < total.size:
-            total.fill(0)
         in_threads(add_up, len(total), operations=total.size)
         spares.extend(images)
         return total
@@ -145,7 +146,8 @@ class SheetSpace:
 
 
 @lru_cache(maxsize=4)
-def _spare_images(volume: Volume, is_border_clean: bool) -> list[np.ndarray]:
+def _spare_images(volume: Volume, is_empty: bool) -> list[np.ndarray]:
+    """Images whose border is zero, or all of which is."""
     return []
 
 
