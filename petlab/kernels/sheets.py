@@ -240,10 +240,8 @@ def drain(
     slab = volume.ny * volume.depth
     for x in range(start, stop):
         for y in range(total.shape[1]):
-            source, target = (
-                (x + 1) * slab + (y + 1) * volume.depth + low,
-                (x * total.shape[1] + y) * total.shape[2] + first_plane,
-            )
+            source = (x + 1) * slab + (y + 1) * volume.depth + low
+            target = (x * total.shape[1] + y) * total.shape[2] + first_plane
             for z in range(0, planes, LANES):
                 count = min(LANES, planes - z)
                 add_first(total, target + z, count, load_first(image, source + z, count))
