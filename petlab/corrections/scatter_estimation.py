@@ -26,7 +26,7 @@ _ENOUGH_EVENTS = 1_500_000
 _LEAST_VIEWS = 32
 _SAMPLE_LINES = 250_000
 _SUBSETS, _EVENTS_PER_SUBSET = 8, 20_000
-_ROUNDS, _FRAME_ROUNDS = 4, 2
+_ROUNDS, _FEW_ROUNDS = 4, 2
 _BEYOND_MM = 40.0  # between a phantom that ends just outside the rings, and a patient who goes on
 _COUNTS_PER_SCALE = 200_000  # neighbouring slices are pooled until this many prompts decide each factor
 _TAIL_SURVIVAL = 0.9  # lines that attenuate less than this miss the body, though they may cross a bed
@@ -127,11 +127,14 @@ class ScatterEstimate:
 
     Scatter is smooth, so a coarse image from a part of the views and events is enough. That image is
     confined to the μ-map's matter: activity in the air could mimic the scatter, and so hide it.
+    With `factors` that are rough, as for a guess at the map, the fit to the tails takes two rough rounds.
     """
 
     def __init__(self, events: Events, factors: LineFactors, randoms: PairFactors, method: str) -> None:
         assert factors.mu is not None
-        with progress_bar("Scatter", _ROUNDS + 1) as bar, showing_progress(False):
+        is_rough = factors.is_rough and method == "tail"  # the other fits settle slowly
+        rounds = _FEW_ROUNDS if is_rough else _ROUNDS
+        with progress_bar("Scatter", rounds + 1) as bar, showing_progress(False):
             simulation = ScatterSimulation(factors.mu, factors.efficiency, _BEYOND_MM, build_up=True)
             scanner, grid = events.scanner, simulation.grid
             projector, kept = some_events(events, grid)
@@ -154,11 +157,11 @@ class ScatterEstimate:
             image, background = None, measured.randoms
             bar.update()
 
-            for round_ in range(_ROUNDS):
+            for round_ in range(rounds):
                 *_, image = osem(
                     model.with_background(background), subsets=subsets, iterations=passes, initial=image
                 )
-                shape = simulation.run(Image(image, grid), rough=round_ < _ROUNDS - 1)
+                shape = simulation.run(Image(image, grid), rough=is_rough or round_ < rounds - 1)
                 trues, scatter = (
                     line_projector.forward(image) * line_factors,
                     shape.before_efficiency(lines) * per_line,
@@ -232,7 +235,7 @@ class ScatterEstimate:
         level = max(events.total - float(everywhere.randoms.sum(dtype=float)), 1) / (expected or 1)
         image = self._image.smooth(2 * grid.voxel_mm[0]).array * level
         image, background = image + image.mean(), measured.randoms + shape.at(events) * level
-        for round_ in range(_FRAME_ROUNDS):
+        for round_ in range(_FEW_ROUNDS):
             with showing_progress(False):
                 image = last(osem(model.with_background(background[index]), initial=image, **loop))  # type: ignore[arg-type]
             table = simulation.run(Image(image, grid), rough=True)._table
@@ -247,7 +250,7 @@ class ScatterEstimate:
             everywhere = everywhere._replace(scatter=shape.at(lines) * lines_each)
             scale = fit_scale("tail", counts, measured, everywhere, scale, _pooling(scanner, events.total))
             shape = replace(shape, scale=np.minimum(scale, _MOST_SCALE))
-            if round_ < _FRAME_ROUNDS - 1:
+            if round_ < _FEW_ROUNDS - 1:
                 background = measured.randoms + shape.at(events)
         if everywhere.scatter.any():
             _warn_if_implausible(float(np.average(shape.scale[everywhere.slice], weights=everywhere.scatter)))

@@ -89,7 +89,7 @@ class _Coarse:
         self.subsets = int(np.clip(self.counts[0].shape[1] // _VIEWS_PER_SUBSET, 1, _MOST_SUBSETS))
         self.passes = study.settings.joint.joint_iterations or math.ceil(_UPDATES / self.subsets)
 
-    def models(self, body_mu: np.ndarray | None = None) -> list[Model]:
+    def models(self, body_mu: np.ndarray | None = None, is_guess: bool = False) -> list[Model]:
         """Each bed's, with the scatter that this map of the body gives."""
         if body_mu is None or not body_mu.any():
             return self._bare
@@ -99,7 +99,9 @@ class _Coarse:
         )
         for (source, _), bare, mashing in zip(study.beds, self._bare, self._mashings, strict=True):
             with holding_warnings():  # only the last map's concern the user
-                scatter = source.scatter if isinstance(source, Corrections) else None
+                scatter = None
+                if isinstance(source, Corrections):
+                    scatter = source.rough_scatter() if is_guess else source.scatter
             if scatter and mashing:
                 background = mashing.scatter(scatter, bare.factors)
                 background += bare.background
@@ -188,7 +190,7 @@ def _without_map(study: Study, method: str) -> Study:
         )
     mu, activity, may_have_bed = np.float32(tissue.mu_per_mm) * body, None, method == "mlaa"
     for round_ in range(_ROUNDS):
-        models = coarse.models(mu)
+        models = coarse.models(mu, is_guess=round_ == 0)
         if round_ == 0:  # scatter had widened it
             body = coarse.outline(models)
         bed = coarse.under(body) if may_have_bed else np.zeros_like(body)
@@ -233,9 +235,9 @@ def _registered(study: Study) -> Study:
     def on_coarse(warp: Warp) -> np.ndarray:
         return Image(warp.forward(given.array), given.grid).resample(coarse.grid).array
 
-    def improved(warp: Warp, scattering: np.ndarray, rigid: int) -> Warp:
+    def improved(warp: Warp, models: list[Model], rigid: int) -> Warp:
         mu = on_coarse(warp)
-        models, cut = _confined(coarse.models(scattering), coarse.near(body) | (mu > 0), _BEYOND_MM)
+        models, cut = _confined(models, coarse.near(body) | (mu > 0), _BEYOND_MM)
         found = last(mlrr(
             models, coarse.counts, mu=cut.forward(mu), hardware=cut.forward(coarse.hardware),
             subsets=coarse.subsets, iterations=coarse.passes, rigid_iterations=rigid,
@@ -244,9 +246,13 @@ def _registered(study: Study) -> Study:
 
     # A misplaced map spoils the scatter's tails, and the outline does not.
     warp = improved(
-        Warp(given.grid, np.zeros(given.grid.ndim)), np.float32(WATER_PER_MM) * body, coarse.passes
+        Warp(given.grid, np.zeros(given.grid.ndim)),
+        coarse.models(np.float32(WATER_PER_MM) * body, is_guess=True),
+        coarse.passes,
     )
-    warp = improved(warp, on_coarse(warp), coarse.passes // (1 if study.settings.joint.rigid else 2))
+    warp = improved(
+        warp, coarse.models(on_coarse(warp)), coarse.passes // (1 if study.settings.joint.rigid else 2)
+    )
     moved = replace(given, array=warp.forward(given.array)).resample(study.grid)
     ndim, displacement_mm = study.grid.ndim, resample_field(warp, study.grid).displacement_mm
     parts = [

@@ -243,8 +243,19 @@ class Corrections(Source):
                 )
             return self._estimate(self._scatter).scatter
 
-    def _estimate(self, method: str) -> ScatterEstimate:
-        return ScatterEstimate(self.events, self._factors, self.randoms, method)
+    def rough_scatter(self) -> Scatter | None:
+        """The same in less time, for a map that is only a first guess.
+
+        :meta private:
+        """
+        return (
+            self._estimate(self._scatter, is_rough=True).scatter
+            if isinstance(self._scatter, str)
+            else self._scatter
+        )
+
+    def _estimate(self, method: str, is_rough: bool = False) -> ScatterEstimate:
+        return ScatterEstimate(self.events, replace(self._factors, is_rough=is_rough), self.randoms, method)
 
     def model(self, grid: Grid | None = None, *, tof: bool = True) -> Model:
         """The model of the `events`, for an image on `grid` in gantry coordinates."""
