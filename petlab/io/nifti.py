@@ -3,8 +3,10 @@
 import gzip
 import logging
 import math
+import os
 import re
 import struct
+import tempfile
 import warnings
 import zlib
 from collections.abc import Sequence
@@ -27,6 +29,7 @@ _MM_PER_UNIT = {"meter": 1000.0, "micron": 0.001}
 _USUAL_COMPRESSION = 20
 _ANALYZE_SIZES = (b"\x5c\x01\0\0", b"\0\0\x01\x5c")  # 348, in either byte order
 _LABELS = 1002
+_LAST_BLOCK = b"\x03\0"  # which is empty
 _GZIP_HEADER, _BYTES_AT_ONCE = b"\x1f\x8b\x08\0\0\0\0\0\x04\xff", 2**20  # without a name or a time
 _RAS_DISPLACEMENT, _FSL_FIELDS = 1006, range(2006, 2019)  # intent codes; ITK's plain vectors are LPS
 
@@ -186,18 +189,22 @@ def _write(nifti: Any, path: Path) -> None:
     if not path.name.lower().endswith(".gz"):
         nibabel.save(nifti, path)
         return
-    data = memoryview(nifti.to_bytes())
-
-    def deflated(start: int) -> bytes:
-        stream, stop = zlib.compressobj(1, wbits=-zlib.MAX_WBITS), start + _BYTES_AT_ONCE
-        return stream.compress(data[start:stop]) + stream.flush(
-            zlib.Z_SYNC_FLUSH if stop < len(data) else zlib.Z_FINISH
-        )
-
-    with path.open("wb") as file:
+    # Through a plain file, since a second copy of many frames may not fit in memory.
+    with tempfile.TemporaryFile(dir=path.parent) as plain, path.open("wb") as file:
+        nifti.to_file_map(nifti.make_file_map({"image": plain}))
+        size, checksum = plain.seek(0, os.SEEK_END), 0
+        plain.seek(0)
         file.write(_GZIP_HEADER)
-        file.writelines(each_in_threads(deflated, range(0, len(data), _BYTES_AT_ONCE)))
-        file.write(struct.pack("<II", zlib.crc32(data), len(data) % 2**32))
+        while data := memoryview(plain.read(32 * _BYTES_AT_ONCE)):
+            pieces = [data[start : start + _BYTES_AT_ONCE] for start in range(0, len(data), _BYTES_AT_ONCE)]
+            file.writelines(each_in_threads(_deflated, pieces))
+            checksum = zlib.crc32(data, checksum)
+        file.write(_LAST_BLOCK + struct.pack("<II", checksum, size % 2**32))
+
+
+def _deflated(data: memoryview) -> bytes:
+    stream = zlib.compressobj(1, wbits=-zlib.MAX_WBITS)
+    return stream.compress(data) + stream.flush(zlib.Z_SYNC_FLUSH)
 
 
 def _nifti(values: np.ndarray, grid: Grid, units: str, intent: str) -> Any:

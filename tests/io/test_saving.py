@@ -168,7 +168,8 @@ def test_a_header_that_claims_too_much_takes_no_memory(tmp_path, rng, name):
     assert peak < 5e7
 
 
-def test_a_large_compressed_image_is_one_gzip_stream(tmp_path, rng):
+def test_a_large_compressed_image_is_one_gzip_stream(tmp_path, rng, monkeypatch):
+    monkeypatch.setattr("petlab.io.nifti._BYTES_AT_ONCE", 2**15)
     image = Image(rng.random((100, 90, 80), np.float32), Grid((100, 90, 80), 2.0))
     for name in ("a.nii", "a.nii.gz"):
         image.save(tmp_path / name)
