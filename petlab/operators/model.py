@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import iadd
@@ -22,7 +23,7 @@ from petlab.operators.sinogram import SinogramProjector
 _BINS_AT_ONCE = 2**23
 _LINEAR_PART = ("projector", "factors", "line_factors", "support")
 
-Ready = dict[bytes, np.ndarray | None]  # sensitivities by their views; None for one that was taken
+Ready = dict[bytes, Future[np.ndarray | None] | None]  # sensitivities by their views; None once one is taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,8 @@ class _Linear:
             image = self.given_sensitivity * self.support
         elif isinstance(self.projector, EventProjector):
             views = self.projector.views.tobytes()
-            image, self.ready[views] = self.ready.get(views), None
+            begun, self.ready[views] = self.ready.setdefault(views, None), None
+            image = begun.result() if begun else None
             image = _backproject_every_line(self, self.projector) if image is None else image
         else:
             image = self.projector.backproject_all(self.factors) * self.support
@@ -333,8 +335,12 @@ def making_sensitivities(model: Model, subsets: int, ready: Ready) -> Iterator[N
     """Steps that each add a subset's to `ready`. They start from the last, so as to meet a solver halfway."""
     for part, _ in reversed(model.subsets(subsets)):
         assert isinstance(part.projector, EventProjector)
-        if (views := part.projector.views.tobytes()) not in ready:
-            ready.setdefault(views, _backproject_every_line(part._linear, part.projector))
+        begun, image = Future[np.ndarray | None](), None
+        if ready.setdefault(part.projector.views.tobytes(), begun) is begun:
+            try:
+                image = _backproject_every_line(part._linear, part.projector)
+            finally:  # after an error the solver tries again, and so meets it itself
+                begun.set_result(image)
         yield
 
 
