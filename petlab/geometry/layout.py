@@ -164,9 +164,8 @@ class Bundles(SinogramLayout):
 
     def _segment(self, difference: np.ndarray) -> np.ndarray:
         edges = [0]
-        width = _BUNDLE_WIDTH * (
-            1 if has_too_many_lines(self.scanner) else 2
-        )  # others use them for rough images
+        # Shorter scanners use bundles only for rough images.
+        width = _BUNDLE_WIDTH * (1 if has_too_many_lines(self.scanner) else 2)
         while edges[-1] <= self.max_ring_difference:  # even widths hold as many odd sums as even ones
             edges.append(edges[-1] + max(1, 2 * round(edges[-1] * width / 2)))
         return np.sign(difference) * (np.searchsorted(edges, abs(difference), "right") - 1)

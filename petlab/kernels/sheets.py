@@ -37,7 +37,7 @@ class Volume(NamedTuple):
 
     nx: int
     ny: int
-    depth: int  # values in a column: 1 in 2D, else a multiple of LANES
+    depth: int  # values in a column: 1 in 2D, else two or more times LANES
     top: int  # the plane of zeros above the image; 0 in 2D
     intervals: int  # between nodes
 
@@ -156,7 +156,7 @@ def sample_sheet(
     The sheet starts at index `at`, and its vectors lie `spacing` vectors apart. Two nodes' sums stay in registers.
     """
     for strip in range(0, depth, 2 * LANES):
-        z = max(min(strip, depth - 2 * LANES), 0)
+        z = min(strip, depth - 2 * LANES)
         low = high = next_low = next_high = splat(0)
         node = nodes[0]
         for step in range(line.n_steps + 1):

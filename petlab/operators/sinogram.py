@@ -52,8 +52,7 @@ class SheetSpace:
                 f"Data from {len(ring_z_mm)} rings or planes need a 3D grid, such as scanner.grid()."
             )
         self.grid = grid
-        self._reached: Any = Ellipsis
-        self._first_plane = 0
+        self._reached = slice(0, None)  # along the last axis
         self.border_mm = border_mm = grid.affine[:-1, -1] - grid.voxel_mm
         ends = (line_ends_mm - border_mm[:2]) / grid.voxel_mm[:2]
         length_mm = np.linalg.norm(line_ends_mm[..., 1, :] - line_ends_mm[..., 0, :], axis=-1)
@@ -67,8 +66,7 @@ class SheetSpace:
             first = int(np.clip(reach.min() - 1, 0, grid.shape[2] - 1))
             stop = int(np.clip(math.ceil(reach.max()), first + 1, grid.shape[2]))
             border_mm[2] += first * self.plane_mm
-            self._reached, self.ring_planes, top = np.s_[:, :, first:stop], planes - first, stop - first + 1
-            self._first_plane = first
+            self._reached, self.ring_planes, top = slice(first, stop), planes - first, stop - first + 1
             depth = LANES * max(2, math.ceil((top + 2) / LANES))
         # No line may climb more than a plane between nodes, and the TOF profile must be well sampled.
         intervals = (
@@ -82,7 +80,7 @@ class SheetSpace:
 
     def project(self, image: ArrayLike, work: Work, cost: int | np.ndarray, operations: float) -> None:
         """Run ``work(bordered image, start, stop)`` in threads."""
-        given = as_floats("image", image, self.grid.shape, np.float32)[self._reached]
+        given = as_floats("image", image, self.grid.shape, np.float32)[..., self._reached]
         spares = _spare_images(self.volume, is_empty=False)
         bordered = self._borrow(spares)
         inside = self._inside(bordered)
@@ -105,7 +103,7 @@ class SheetSpace:
                 end = min(slab + _SLABS, stop)
                 total[slab:end] = 0
                 for image in images:
-                    drain(image, self.volume, np.atleast_3d(total), self._first_plane, slab, end)
+                    drain(image, self.volume, np.atleast_3d(total), self._reached.start, slab, end)
 
         spares = _spare_images(self.volume, is_empty=True)
         images = in_threads(on_own_image, cost, 4 * math.prod(self.volume[:3]), operations)
